@@ -1,0 +1,42 @@
+"""The posteriors that the benchmarks sample, each with its reference moments.
+
+Switch on 64 bits before `load` to get float64 targets. Those in `LARGE` are always float32.
+"""
+
+from benchmarks.targets import geometry, hierarchical, large, posteriordb
+from benchmarks.targets.target import Target
+
+__all__ = ["HARD", "LARGE", "POSTERIORDB", "Target", "load"]
+
+_POSTERIORDB = (
+    posteriordb.eight_schools,
+    posteriordb.kidscore,
+    posteriordb.ark,
+    posteriordb.garch,
+    posteriordb.diamonds,
+    posteriordb.gp,
+)
+_HARD = (
+    hierarchical.irt,
+    hierarchical.volatility,
+    hierarchical.poisson_gp,
+    geometry.banana,
+    hierarchical.varying_slopes,
+    hierarchical.horseshoe,
+    geometry.ill_conditioned,
+    geometry.funnel,
+    geometry.centred_schools,
+)
+_LARGE = (large.logistic, large.poisson)
+
+POSTERIORDB = tuple(build.__name__ for build in _POSTERIORDB)
+HARD = tuple(build.__name__ for build in _HARD)
+LARGE = tuple(build.__name__ for build in _LARGE)
+
+
+def load(name: str) -> Target:
+    """Build the target of this name. Its reference is not computed until it is asked for."""
+    builders = {build.__name__: build for build in _POSTERIORDB + _HARD + _LARGE}
+    if name not in builders:
+        raise ValueError(f"There is no target {name!r}. Choose from {', '.join(builders)}.")
+    return builders[name]()
