@@ -1,0 +1,124 @@
+"""The linear part of each Langevin equation, solved exactly together with its noise.
+
+Every sampler solves dz = A z dt - b g(x) dt + noise, where z holds the position x and, if there
+is one, the velocity. A `Dynamics` maps a duration t to the `Flow` over it. It knows no target.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.polynomial import polynomial
+
+
+class Flow(NamedTuple):
+    """What a duration t does to z, which has d = 1 or 2 rows. E(t) is exp(tA)."""
+
+    drift: jax.Array
+    """E(t) - I, shape (..., d, d). The difference keeps its digits when t is small."""
+    impulse: jax.Array
+    """E(t) b, shape (..., d): the effect of a unit kick at the start."""
+    hold: jax.Array
+    """∫₀ᵗ E(s) b ds, shape (..., d): the effect of a unit force held throughout."""
+    noise: jax.Array
+    """A square root of the covariance of the noise, shape (..., d, d)."""
+
+
+Dynamics: TypeAlias = Callable[[jax.Array], Flow]
+
+
+def overdamped(t: jax.Array) -> Flow:
+    """dx = -g dt + √2 dW."""
+    return Flow(
+        drift=_matrix([0 * t]),
+        impulse=_vector(jnp.ones_like(t)),
+        hold=_vector(t),
+        noise=_matrix([_sqrt(2 * t)]),
+    )
+
+
+def kinetic(friction: float | jax.Array) -> Dynamics:
+    """dx = v dt, dv = -γ(v + g) dt + √2 γ dW, so that v ~ N(0, γ) at equilibrium."""
+
+    def flow(t: jax.Array) -> Flow:
+        gamma = jnp.asarray(friction, t.dtype)
+        lost = -jnp.expm1(-gamma * t)
+        gap = _tanh_gap(gamma * t)
+        velocity_sd = _sqrt(gamma * lost * (2 - lost))
+        shared_sd = lost * _sqrt(lost / (2 - lost) / gamma)
+        return Flow(
+            drift=_matrix([0 * t, lost / gamma], [0 * t, -lost]),
+            impulse=_vector(lost, gamma * jnp.exp(-gamma * t)),
+            # γt - lost, written as a sum of positive terms.
+            hold=_vector((gap + lost**2 / (2 - lost)) / gamma, lost),
+            noise=_matrix([_sqrt(2 * gap / gamma), shared_sd], [0 * t, velocity_sd]),
+        )
+
+    return flow
+
+
+def oscillator(friction: float, stiffness: float) -> Dynamics:
+    """dx = v dt, dv = -(stiffness·x + friction·v + g) dt + √(2·friction) dW, for t up to 1.5.
+
+    Everything follows from the response s(t) to a unit kick, through its power series.
+    """
+    series = _oscillator_series(friction, stiffness)
+
+    def flow(t: jax.Array) -> Flow:
+        terms = jnp.polyval(jnp.asarray(series[::-1], t.dtype), t[..., None])
+        s, area, s_squared, speed_squared = jnp.unstack(terms, axis=-1)
+        s, area = s * t, area * t**2
+        slowed = -friction * s - stiffness * area
+        velocity_sd = _sqrt(2 * friction * speed_squared * t)
+        shared_sd = friction * s**2 / jnp.where(t > 0, velocity_sd, 1)
+        own_sd = _sqrt(2 * friction * s_squared * t**3 - shared_sd**2)
+        return Flow(
+            drift=_matrix([-stiffness * area, s], [-stiffness * s, slowed]),
+            impulse=_vector(s, 1 + slowed),
+            hold=_vector(area, s),
+            noise=_matrix([own_sd, shared_sd], [0 * t, velocity_sd]),
+        )
+
+    return flow
+
+
+@functools.cache
+def _oscillator_series(friction: float, stiffness: float, order: int = 24) -> np.ndarray:
+    """Coefficients, in columns, of s/t, ∫s/t², ∫s²/t³ and ∫s'²/t."""
+    s = [0.0, 1.0]
+    for n in range(order + 3):  # From s'' + friction·s' + stiffness·s = 0.
+        s.append(-(friction * (n + 1) * s[n + 1] + stiffness * s[n]) / ((n + 1) * (n + 2)))
+    speed = polynomial.polyder(s)
+    columns = [
+        np.array(s[1:]),
+        polynomial.polyint(s)[2:],
+        polynomial.polyint(np.convolve(s, s))[3:],
+        polynomial.polyint(np.convolve(speed, speed))[1:],
+    ]
+    return np.stack([column[:order] for column in columns], axis=1)
+
+
+def _tanh_gap(x: jax.Array) -> jax.Array:
+    """x - 2 tanh(x/2), which is x³/12 near zero, where the difference would cancel."""
+    # Lambert's continued fraction: tanh y = y / (1 + r), r = y² / (3 + y² / (5 + ...)).
+    small = jnp.minimum(x, 2)
+    remainder = jnp.zeros_like(x)
+    for odd in range(19, 1, -2):
+        remainder = (small / 2) ** 2 / (odd + remainder)
+    return jnp.where(x < 2, small * remainder / (1 + remainder), x - 2 * jnp.tanh(x / 2))
+
+
+def _sqrt(x: jax.Array) -> jax.Array:
+    """A square root with a finite derivative at zero, which a segment of no length reaches."""
+    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
+
+
+def _vector(*entries: jax.Array) -> jax.Array:
+    return jnp.stack(entries, axis=-1)
+
+
+def _matrix(*rows: list[Any]) -> jax.Array:
+    return jnp.stack([_vector(*row) for row in rows], axis=-2)

@@ -1,0 +1,243 @@
+"""The eight Langevin samplers of Yu and Dalalyan (arXiv 2402.14434), and a loop to run them.
+
+Each is a choice of dynamics, grid, R and Q for one engine. They follow the paper exactly: they
+report trouble in `StepInfo` and repair nothing.
+"""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from prlmc_jax import block, checks, dynamics, memory, slots, target
+from prlmc_jax.gradients import Batching, Devices
+from prlmc_jax.layout import Layout, PyTree, as_position
+from prlmc_jax.slots import Grid
+from prlmc_jax.staging import stage
+from prlmc_jax.target import LogDensity
+
+Scalar = float | jax.Array
+
+
+class SamplingAlgorithm(NamedTuple):
+    """`state = init(position, rng_key=None)` and `state, info = step(rng_key, state)`."""
+
+    init: Callable[..., Any]
+    step: Callable[[jax.Array, Any], tuple[Any, Any]]
+
+
+class LangevinState(NamedTuple):
+    """A position and, for the kinetic samplers, a velocity of the same structure."""
+
+    position: PyTree
+    velocity: PyTree | None = None
+
+
+class StepInfo(NamedTuple):
+    """What happened in one step."""
+
+    is_finite: jax.Array
+    """Whether the new state is finite."""
+    picard_correction: jax.Array
+    """The most that a midpoint's coordinate moved in the last iteration; 0 with one round."""
+
+
+def prlmc(
+    logdensity_fn: LogDensity,
+    step_size: Scalar,
+    num_midpoints: int,
+    num_rounds: int,
+    *,
+    devices: Devices = None,
+    axis_name: Hashable | None = None,
+    batch_size: int | None = None,
+) -> SamplingAlgorithm:
+    """Parallel randomized-midpoint Langevin Monte Carlo: the paper's Algorithm 1.
+
+    It solves dθ = -∇f(θ) dt + √2 dW, with f = -log density. A step splits its time into R slots,
+    picks a random point in each, and refines all R points together by Picard iteration.
+
+    Args:
+        logdensity_fn: Maps a position, any pytree of arrays, to its log density.
+        step_size: The time h that a step covers. It may be traced.
+        num_midpoints: R, the gradients that one round evaluates at once.
+        num_rounds: Q, the sequential rounds in a step.
+        devices: A count or a list of devices to divide each round among.
+        axis_name: An axis of your own `pmap` or `shard_map` to divide each round over. Give
+            every device on it the same key and state.
+        batch_size: The most gradients that a device evaluates at once, to save memory.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, prlmc_jax
+        >>> algorithm = prlmc_jax.prlmc(lambda x: -x @ x / 2, 0.1, num_midpoints=4, num_rounds=3)
+        >>> state, info = algorithm.step(jax.random.key(0), algorithm.init(jnp.zeros(2)))
+        >>> state.position.shape, bool(info.is_finite)
+        ((2,), True)
+    """
+    batching = Batching.checked(devices, axis_name, batch_size)
+    return _build(logdensity_fn, step_size, None, Grid.RANDOM, num_midpoints, num_rounds, batching)
+
+
+def prklmc(
+    logdensity_fn: LogDensity,
+    step_size: Scalar,
+    friction: Scalar,
+    num_midpoints: int,
+    num_rounds: int,
+    *,
+    devices: Devices = None,
+    axis_name: Hashable | None = None,
+    batch_size: int | None = None,
+) -> SamplingAlgorithm:
+    """Parallel randomized-midpoint kinetic Langevin Monte Carlo: the paper's Algorithm 2.
+
+    It solves dθ = v dt, dv = -γ(v + ∇f(θ)) dt + √2 γ dW, so v ~ N(0, γ) at equilibrium.
+    `friction` is this γ, and may be traced. In the unit-mass convention of other libraries, the
+    friction is √γ and the step √γ·h. The other arguments are those of `prlmc`.
+    """
+    batching = Batching.checked(devices, axis_name, batch_size)
+    gamma = checks.positive_or_traced("friction", friction)
+    return _build(logdensity_fn, step_size, gamma, Grid.RANDOM, num_midpoints, num_rounds, batching)
+
+
+def plmc(
+    logdensity_fn: LogDensity,
+    step_size: Scalar,
+    num_midpoints: int,
+    num_rounds: int,
+    *,
+    devices: Devices = None,
+    axis_name: Hashable | None = None,
+    batch_size: int | None = None,
+) -> SamplingAlgorithm:
+    """`prlmc` with each gradient at its slot's left end (Anari, Chewi and Vuong)."""
+    batching = Batching.checked(devices, axis_name, batch_size)
+    return _build(logdensity_fn, step_size, None, Grid.LEFT, num_midpoints, num_rounds, batching)
+
+
+def pklmc(
+    logdensity_fn: LogDensity,
+    step_size: Scalar,
+    friction: Scalar,
+    num_midpoints: int,
+    num_rounds: int,
+    *,
+    devices: Devices = None,
+    axis_name: Hashable | None = None,
+    batch_size: int | None = None,
+) -> SamplingAlgorithm:
+    """`prklmc` with each gradient at its slot's left end (Anari, Chewi and Vuong)."""
+    batching = Batching.checked(devices, axis_name, batch_size)
+    gamma = checks.positive_or_traced("friction", friction)
+    return _build(logdensity_fn, step_size, gamma, Grid.LEFT, num_midpoints, num_rounds, batching)
+
+
+def lmc(logdensity_fn: LogDensity, step_size: Scalar) -> SamplingAlgorithm:
+    """Langevin Monte Carlo: θ ← θ - h ∇f(θ) + √(2h) ξ."""
+    return plmc(logdensity_fn, step_size, num_midpoints=1, num_rounds=1)
+
+
+def rlmc(logdensity_fn: LogDensity, step_size: Scalar) -> SamplingAlgorithm:
+    """Langevin Monte Carlo with one random midpoint."""
+    return prlmc(logdensity_fn, step_size, num_midpoints=1, num_rounds=2)
+
+
+def klmc(logdensity_fn: LogDensity, step_size: Scalar, friction: Scalar) -> SamplingAlgorithm:
+    """Kinetic Langevin Monte Carlo, with the gradient held over each step."""
+    return pklmc(logdensity_fn, step_size, friction, num_midpoints=1, num_rounds=1)
+
+
+def rklmc(logdensity_fn: LogDensity, step_size: Scalar, friction: Scalar) -> SamplingAlgorithm:
+    """Kinetic Langevin Monte Carlo with one random midpoint (Shen and Lee)."""
+    return prklmc(logdensity_fn, step_size, friction, num_midpoints=1, num_rounds=2)
+
+
+def run(
+    rng_key: jax.Array,
+    algorithm: SamplingAlgorithm,
+    initial_position: PyTree,
+    num_steps: int,
+    thinning: int = 1,
+) -> tuple[Any, PyTree]:
+    """Take `num_steps` steps as one compiled program, and keep every `thinning`-th position.
+
+    Returns the final state, and the positions with a leading axis of `num_steps // thinning`.
+    Thinning changes what is stored, never the path.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, prlmc_jax
+        >>> algorithm = prlmc_jax.rklmc(lambda x: -x @ x / 2, step_size=0.1, friction=2.0)
+        >>> _, positions = prlmc_jax.run(jax.random.key(0), algorithm, jnp.zeros(2), 100, 10)
+        >>> positions.shape
+        (10, 2)
+    """
+    init_key, key = jax.random.split(checks.key(rng_key))
+    num_steps, thinning = checks.count("num_steps", num_steps), checks.count("thinning", thinning)
+    state = algorithm.init(initial_position, init_key)
+    layout = Layout.of(state.position)
+    size = num_steps // thinning * layout.size * layout.dtype.itemsize
+    memory.require(size, "The stored positions", "Raise thinning or lower num_steps")
+    step = stage(algorithm.step, key, state, identity=(algorithm.step,))
+    return _run(step, key, state, num_steps, thinning)  # type: ignore[no-any-return]
+
+
+@functools.partial(jax.jit, static_argnames=("num_steps", "thinning"))
+def _run(step: Any, key: jax.Array, state: Any, num_steps: int, thinning: int) -> Any:
+    def advance(carry: Any, length: int) -> tuple[Any, PyTree]:
+        def one_step(carry: Any, _: None) -> tuple[Any, None]:
+            state, index = carry
+            return (step(jax.random.fold_in(key, index), state)[0], index + 1), None
+
+        carry, _ = lax.scan(one_step, carry, length=length)
+        return carry, carry[0].position
+
+    num_kept, spare = divmod(num_steps, thinning)
+    carry = (state, jnp.uint32(0))
+    carry, positions = lax.scan(lambda carry, _: advance(carry, thinning), carry, length=num_kept)
+    if spare:
+        carry, _ = advance(carry, spare)
+    return carry[0], positions
+
+
+def _build(
+    logdensity_fn: LogDensity,
+    step_size: Scalar,
+    friction: Scalar | None,
+    grid: Grid,
+    num_midpoints: int,
+    num_rounds: int,
+    batching: Batching,
+) -> SamplingAlgorithm:
+    step_size = checks.positive_or_traced("step_size", step_size)
+    num_midpoints = checks.count("num_midpoints", num_midpoints)
+    num_rounds = checks.count("num_rounds", num_rounds)
+    flow = dynamics.overdamped if friction is None else dynamics.kinetic(friction)
+
+    def init(position: PyTree, rng_key: jax.Array | None = None) -> LangevinState:
+        position = jax.tree.map(jnp.asarray, as_position(position))
+        layout = Layout.of(position)
+        memory.require(memory.of_slots(num_midpoints, layout), "A step", "Lower num_midpoints")
+        if friction is None:
+            return LangevinState(position)
+        velocity = jnp.zeros(layout.size, layout.dtype)
+        if rng_key is not None:
+            noise = jax.random.normal(checks.key(rng_key), velocity.shape, velocity.dtype)
+            velocity = friction**0.5 * noise
+        return LangevinState(position, layout.unflatten(velocity))
+
+    def step(rng_key: jax.Array, state: LangevinState) -> tuple[LangevinState, StepInfo]:
+        layout = Layout.of(state.position)
+        potential = target.potential(logdensity_fn, layout)
+        start = jnp.stack([layout.flatten(part) for part in state if part is not None])
+        length = jnp.asarray(step_size / num_midpoints, layout.dtype)
+        row = slots.draw(checks.key(rng_key), flow, grid, length, (num_midpoints, *start.shape))
+        end, correction = block.step(
+            lambda points: batching.evaluate(potential, points)[1], row, start, num_rounds
+        )
+        info = StepInfo(jnp.isfinite(end).all(), correction)
+        return LangevinState(*map(layout.unflatten, end)), info
+
+    return SamplingAlgorithm(init, step)

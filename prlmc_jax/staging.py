@@ -1,0 +1,83 @@
+"""Trace a user's function once, and lift the arrays that it closes over out of the program."""
+
+import functools
+import inspect
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+
+from prlmc_jax import checks
+
+_CACHE_SIZE = 16
+_cache: OrderedDict[Hashable, tuple[list[Any], Partial]] = OrderedDict()
+_lock = threading.Lock()
+
+
+def stage(fn: Callable[..., Any], *example: Any, identity: tuple[Any, ...]) -> Partial:
+    """Return `fn` as a pytree whose leaves are the arrays that it closes over.
+
+    Passed to a jitted function, those arrays are arguments rather than constants. Calls with
+    equal `identity` and equal shapes in `example` share one trace, and so one compilation.
+    `identity[0]` is the user's function: rebinding an array that it reads starts a new trace.
+    """
+    leaves, structure = jax.tree.flatten(example)
+    types = tuple(map(jax.typeof, leaves))
+    key = (identity, structure, types, jax.config.read("jax_enable_x64"))
+    try:
+        hash(key)
+    except TypeError:
+        return _trace(fn, example)
+
+    with _lock:
+        was_read, staged = _cache.pop(key, ([], None))
+    if staged is None or list(map(id, was_read)) != list(map(id, _data_read_by(identity[0]))):
+        staged = _trace(fn, example)
+    if not checks.is_traced(staged):
+        with _lock:
+            _cache[key] = (list(_data_read_by(identity[0])), staged)
+            if len(_cache) > _CACHE_SIZE:
+                _cache.popitem(last=False)
+    return staged
+
+
+def _trace(fn: Callable[..., Any], example: tuple[Any, ...]) -> Partial:
+    # The lambda is new each time, so JAX's own cache cannot answer with a stale trace.
+    traced, output = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*example)
+    program, structure = traced.jaxpr, jax.tree.structure(output)
+
+    def call(constants: list[Any], *args: Any) -> Any:
+        return structure.unflatten(jax.core.eval_jaxpr(program, constants, *jax.tree.leaves(args)))
+
+    return Partial(call, list(traced.consts))
+
+
+def _data_read_by(value: Any, depth: int = 3) -> Iterator[Any]:
+    """The arrays, floats and functions that a function reaches through globals and closures."""
+    if isinstance(value, np.ndarray | jax.Array | float):
+        yield value
+    elif depth > 0:
+        for part in jax.tree.leaves(_parts(value), is_leaf=lambda node: isinstance(node, dict)):
+            if inspect.isfunction(part):
+                yield part
+            yield from _data_read_by(part, depth - 1)
+
+
+def _parts(value: Any) -> list[Any]:
+    if isinstance(value, dict):
+        return list(value.values())
+    if isinstance(value, functools.partial):
+        return [value.func, value.args, value.keywords]
+    if inspect.ismethod(value):
+        return [value.__func__, getattr(value.__self__, "__dict__", None)]
+    if inspect.isfunction(value):
+        try:
+            variables = inspect.getclosurevars(value)
+        except ValueError:  # A variable of the closure is not assigned yet.
+            return []
+        return [*variables.nonlocals.values(), *variables.globals.values()]
+    return []

@@ -1,0 +1,84 @@
+"""Turn the user's log density into a checked potential f = -log density on a flat vector."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from prlmc_jax.layout import Layout, PyTree
+from prlmc_jax.staging import stage
+
+LogDensity: TypeAlias = Callable[..., Any]
+
+
+def potential(logdensity_fn: LogDensity, layout: Layout, args: tuple[Any, ...] = ()) -> Partial:
+    """Return the function x -> (f(x), ∇f(x)), as a pytree whose leaves are the model's data."""
+    if not callable(logdensity_fn):
+        raise TypeError(f"logdensity_fn must be a function, but got {logdensity_fn!r}.")
+    if not isinstance(args, tuple | list):
+        raise TypeError(
+            f"args must be a tuple, but got {type(args).__name__}. Write args=(data,) for one item."
+        )
+    leaves, structure = jax.tree.flatten(tuple(args))
+    data = [leaf if _is_data(leaf) else None for leaf in leaves]
+    fixed = tuple(None if _is_data(leaf) else leaf for leaf in leaves)
+
+    def negated(data: list[Any], flat: jax.Array) -> jax.Array:
+        merged = [other if leaf is None else leaf for leaf, other in zip(data, fixed, strict=True)]
+        value = logdensity_fn(layout.unflatten(flat), *structure.unflatten(merged))
+        return -_real_scalar(value).astype(layout.dtype)
+
+    point = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+    identity = (logdensity_fn, layout, structure, fixed)
+    try:
+        staged = stage(jax.value_and_grad(negated, argnums=1), data, point, identity=identity)
+    except (ValueError, jax.errors.TracerArrayConversionError) as error:
+        if isinstance(error, jax.errors.TracerArrayConversionError) or "JVP" in str(error):
+            error.add_note(
+                "prlmc_jax needs a log density that JAX can differentiate. Use jax.numpy, or wrap "
+                "outside code in jax.pure_callback and give its gradient with jax.custom_vjp."
+            )
+        raise
+    return Partial(_apply, staged, data)
+
+
+def recorder(keep: Callable[[PyTree], PyTree] | None, layout: Layout) -> Partial:
+    """Return the function from a flat position to the pytree that is stored for it."""
+    if keep is not None and not callable(keep):
+        raise TypeError(f"keep must be a function of the position, but got {keep!r}.")
+
+    def record(flat: jax.Array) -> PyTree:
+        position = layout.unflatten(flat)
+        return position if keep is None else jax.tree.map(jnp.asarray, keep(position))
+
+    point = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+    return stage(record, point, identity=(keep, layout))
+
+
+def _apply(staged: Partial, data: list[Any], flat: jax.Array) -> Any:
+    return staged(data, flat)
+
+
+def _is_data(leaf: Any) -> bool:
+    """Arrays and floats may change between calls. Anything else may set a shape or a branch."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "biufc"
+    return isinstance(leaf, jax.Array | float)
+
+
+def _real_scalar(value: Any) -> jax.Array:
+    if not isinstance(value, jax.Array | np.ndarray | np.generic | float | int):
+        raise TypeError(
+            f"logdensity_fn must return one real number, but it returned a "
+            f"{type(value).__name__}. Return the log density alone."
+        )
+    array = jnp.asarray(value)
+    if array.shape != () or not jnp.issubdtype(array.dtype, jnp.floating):
+        raise TypeError(
+            f"logdensity_fn must return one real number, but it returned {array.dtype} of shape "
+            f"{array.shape}. Sum the terms of the log density into a floating-point scalar."
+        )
+    return array
