@@ -5,7 +5,6 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.signal import lfilter
 from scipy.special import expit
 
 from benchmarks.targets import densities as d
@@ -23,7 +22,10 @@ def irt() -> Target:
     def logdensity(position: jax.Array, correct: jax.Array) -> jax.Array:
         ability, difficulty, mean = position[:students], position[students:-1], position[-1]
         prior = d.normal(position[:-1]) + d.normal(mean, 0.75)
-        return prior + d.bernoulli(correct, mean + ability[:, None] - difficulty)
+        # The odds factorise, which saves an exponential for each of the 40,000 answers.
+        odds = jnp.outer(jnp.exp(mean + ability), jnp.exp(-difficulty))
+        scores = correct.sum(axis=1) @ (mean + ability) - correct.sum(axis=0) @ difficulty
+        return prior + scores - jnp.sum(jnp.log(1 + odds))
 
     return Target("irt", logdensity, args, jnp.zeros(students + items + 1), long_nuts)
 
@@ -38,7 +40,7 @@ def volatility() -> Target:
     rng = np.random.default_rng(2)
     shocks = 0.25 * rng.normal(size=days)
     shocks[0] /= np.sqrt(1 - 0.95**2)
-    log_variance = -1.0 + lfilter([1.0], [1.0, -0.95], shocks)
+    log_variance = -1.0 + np.convolve(shocks, 0.95 ** np.arange(days))[:days]
     args = on_device(np.exp(log_variance / 2) * rng.normal(size=days))
 
     def logdensity(position: jax.Array, returns: jax.Array) -> jax.Array:

@@ -113,7 +113,9 @@ def garch() -> Target:
         def advance(variance: jax.Array, shock: jax.Array) -> tuple[jax.Array, jax.Array]:
             return shock + beta1 * variance, variance
 
-        _, variances = jax.lax.scan(advance, first_sd**2, alpha0 + alpha1 * (y - mu) ** 2)
+        # Under shard_map, a scan's first carry must already vary with the position.
+        first = first_sd**2 + jnp.zeros_like(mu)
+        _, variances = jax.lax.scan(advance, first, alpha0 + alpha1 * (y - mu) ** 2)
         # A flat prior on the triangle is Beta(1, 2) for alpha1 and uniform for the share left.
         prior = position[1] + d.logit_beta(position[2], 1, 2) + d.logit_beta(position[3], 1, 1)
         return prior + d.normal(y, mu, jnp.sqrt(variances))

@@ -16,12 +16,12 @@ from benchmarks.targets.ess import smallest_ess
 from benchmarks.targets.target import Moments, Target
 
 CACHE = OUTPUT / "references"
-CHAINS, BLOCK, MAX_BLOCKS = 4, 1000, 40
-WANTED_ESS = 4000
+CHAINS, BLOCK, MAX_BLOCKS = 4, 500, 80
+WANTED_ESS = 3000
 
 
 def long_nuts(
-    target: Target, *, acceptance: float = 0.9, warmup: int = 1000, hessian_frame: bool = False
+    target: Target, *, acceptance: float = 0.9, warmup: int = 500, hessian_frame: bool = False
 ) -> Moments:
     """The moments of the target's quantities, from NUTS run to an ESS of `WANTED_ESS`.
 
