@@ -1,0 +1,1 @@
+"""Experiments on the paper's claims. `python -m benchmarks.theory` draws docs/experiments.md."""
