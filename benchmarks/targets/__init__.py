@@ -6,7 +6,7 @@ Switch on 64 bits before `load` to get float64 targets. Those in `LARGE` are alw
 from benchmarks.targets import geometry, hierarchical, large, posteriordb
 from benchmarks.targets.target import Target
 
-__all__ = ["HARD", "LARGE", "POSTERIORDB", "Target", "load"]
+__all__ = ["HARD", "LARGE", "POSTERIORDB", "Target", "check", "load"]
 
 _POSTERIORDB = (
     posteriordb.eight_schools,
@@ -34,9 +34,18 @@ HARD = tuple(build.__name__ for build in _HARD)
 LARGE = tuple(build.__name__ for build in _LARGE)
 
 
+_BUILDERS = {build.__name__: build for build in _POSTERIORDB + _HARD + _LARGE}
+
+
+def check(name: str) -> None:
+    """Raise if there is no such target, or if its data cannot be found. Starts no backend."""
+    if name not in _BUILDERS:
+        raise ValueError(f"There is no target {name!r}. Choose from {', '.join(_BUILDERS)}.")
+    if name in POSTERIORDB:
+        posteriordb.database()
+
+
 def load(name: str) -> Target:
     """Build the target of this name. Its reference is not computed until it is asked for."""
-    builders = {build.__name__: build for build in _POSTERIORDB + _HARD + _LARGE}
-    if name not in builders:
-        raise ValueError(f"There is no target {name!r}. Choose from {', '.join(builders)}.")
-    return builders[name]()
+    check(name)
+    return _BUILDERS[name]()

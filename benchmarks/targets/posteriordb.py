@@ -18,7 +18,8 @@ from benchmarks.targets import densities as d
 from benchmarks.targets.target import Moments, Target, on_device
 
 
-def _database() -> Path:
+def database() -> Path:
+    """The folder of posteriors in the user's clone."""
     clone = os.environ.get("POSTERIORDB", "")
     folder = Path(clone) / "posterior_database"
     if not clone or not folder.is_dir():
@@ -31,8 +32,8 @@ def _database() -> Path:
 
 def _read(posterior: str, folder: str, field: str) -> Any:
     """The zipped JSON file in `folder` that this field of the posterior's description names."""
-    name = json.loads((_database() / "posteriors" / f"{posterior}.json").read_text())[field]
-    with zipfile.ZipFile(_database() / folder / f"{name}.json.zip") as archive:
+    name = json.loads((database() / "posteriors" / f"{posterior}.json").read_text())[field]
+    with zipfile.ZipFile(database() / folder / f"{name}.json.zip") as archive:
         return json.loads(archive.read(f"{name}.json"))
 
 
