@@ -9,16 +9,15 @@ from pathlib import Path
 
 from benchmarks import OUTPUT, targets
 from benchmarks.race import plots, samplers, tables
-from benchmarks.race.measure import Job, count, retime
+from benchmarks.race.measure import ESS, Job, count, retime
 from benchmarks.race.results import Results
 
-ESS = 1000
 MAX_ROUNDS = 200_000
 MAX_SECONDS = {"posteriordb": 15.0, "hard": 15.0, "large": 60.0}
 PATIENCE = 2
 NO_FINISHERS = "funnel", "centred_schools"
 """Left out unless named: they test warnings, not speed."""
-QUICK = {"samplers": [samplers.OURS], "targets": ["ill_conditioned"], "seeds": 1}
+QUICK = {"samplers": [samplers.OURS, "chees_expert"], "targets": ["ill_conditioned"], "seeds": 1}
 
 
 def parse(arguments: list[str] | None) -> argparse.Namespace:
@@ -33,7 +32,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     add("--fresh", action="store_true", help="compile anew for every seed, not only the first")
     add("--only", choices=["count", "time", "report"], help="run one stage, on saved results")
     add("--resume", action="store_true", help="skip the stages that have a saved result")
-    add("--quick", action="store_true", help="one small run, to show that the race works")
+    add("--quick", action="store_true", help="two small runs, to show that the race works")
     add("--output", type=Path, help="the folder for results")
     full = {"samplers": [samplers.OURS, "peers"], "targets": list(tables.GROUPS), "seeds": 5}
     parser.set_defaults(**full, output=OUTPUT / "race")
@@ -71,7 +70,7 @@ def run_cell(sampler: str, target: str, options: argparse.Namespace, results: Re
     )
     cell = results.load().get((sampler, target))
     if options.only != "time" and not (options.resume and cell):
-        results.save(cell := count(job))
+        results.save(cell := count(job, in_this_process=options.quick))
     if cell and options.only != "count" and not (options.resume and "time" in cell["machines"]):
         results.save(cell := retime(cell))
     if cell:

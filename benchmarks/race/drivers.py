@@ -22,6 +22,13 @@ GROWTH = 0.02
 """A peer's ESS is checked whenever its draws have grown by this share, which bounds overshoot."""
 
 
+def build_peer(recipe: Recipe, logdensity: Density, size: int) -> Peer:
+    """Import a peer's package, and no other peer's, and set it up for a density."""
+    module, function = recipe.builder.split(".")
+    build = getattr(importlib.import_module(f"benchmarks.race.peers.{module}"), function)
+    return build(logdensity, size, **recipe.settings)
+
+
 class PeerDriver:
     """Runs a peer. Its ESS checks are off the clock, and it stops at the first that passes.
 
@@ -29,9 +36,7 @@ class PeerDriver:
     """
 
     def __init__(self, recipe: Recipe, target: Target, logdensity: Density) -> None:
-        module, function = recipe.builder.split(".")
-        build = getattr(importlib.import_module(f"benchmarks.race.peers.{module}"), function)
-        self._peer: Peer = build(logdensity, target.start.size, **recipe.settings)
+        self._peer = build_peer(recipe, logdensity, target.start.size)
         self._target = target
         self._shape = recipe.settings["chains"], target.start.size
         self._advance = jax.jit(self._steps)

@@ -8,6 +8,7 @@ cold time of the others is their own work plus the first one's compilation.
 
 import logging
 import multiprocessing
+import operator
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import asdict, dataclass, fields
 from typing import Any
@@ -22,6 +23,7 @@ from benchmarks.race.meters import Counter, Stopwatch, peak_mib
 from benchmarks.race.samplers import recipe
 from benchmarks.targets.ess import smallest_ess
 
+ESS = 1000
 MEAN_TOLERANCE, SD_TOLERANCE = 0.2, 0.15
 """A run misses the reference if a mean is further off, in sd, or an sd is, relatively."""
 FINISHED, WRONG, SHORT, CAPPED = (
@@ -53,9 +55,13 @@ class Job:
     fresh: bool = False
 
 
-def count(job: Job) -> Record:
-    """The first stage: a cell with every measure, its times taken under the counter."""
-    parts = [_in_fresh_process(_count, job, seeds) for seeds in _by_process(job, job.seeds)]
+def count(job: Job, *, in_this_process: bool = False) -> Record:
+    """The first stage: a cell with every measure, its times taken under the counter.
+
+    `in_this_process` saves the imports, but then the times and the memory are not a cold start's.
+    """
+    launch = operator.call if in_this_process else _in_fresh_process
+    parts = [launch(_count, job, seeds) for seeds in _by_process(job, job.seeds)]
     runs = [run for part in parts for run in part["runs"]]
     return asdict(job) | parts[0] | {"runs": runs}
 

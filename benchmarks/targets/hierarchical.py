@@ -27,7 +27,8 @@ def irt() -> Target:
         scores = correct.sum(axis=1) @ (mean + ability) - correct.sum(axis=0) @ difficulty
         return prior + scores - jnp.sum(jnp.log(1 + odds))
 
-    return Target("irt", logdensity, args, jnp.zeros(students + items + 1), long_nuts)
+    reference = partial(long_nuts, acceptance=0.8, warmup=100, hessian_frame=True)
+    return Target("irt", logdensity, args, jnp.zeros(students + items + 1), reference)
 
 
 def volatility() -> Target:

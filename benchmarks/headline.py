@@ -1,0 +1,156 @@
+"""The three timed figures of the README. Run this on a machine that is doing nothing else.
+
+1. Cold seconds to an ESS of 1,000 on the large logistic regression, against dense NUTS and MCLMC.
+2. The same on a small posterior, where compilation dominates, against BlackJAX's NUTS.
+3. The time of one round on the large regression, against the bare batched gradient.
+
+Every cold time comes from a fresh process.
+"""
+
+import argparse
+import json
+import statistics
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+
+import prlmc_jax
+from benchmarks import OUTPUT, targets
+from benchmarks.race import machine, tables
+from benchmarks.race.measure import ESS, Job, Record, count, retime
+from benchmarks.race.meters import Counter
+from benchmarks.race.results import Results, spread
+from benchmarks.race.samplers import OURS
+
+FOLDER = OUTPUT / "headline"
+RACES = {
+    "large": ("logistic", ("nuts_dense", "mclmc")),
+    "small": ("eight_schools", ("nuts_dense",)),
+}
+MAX_ROUNDS, MAX_SECONDS = 1_000_000, 900.0
+
+
+def cold_race(target: str, peers: tuple[str, ...], seeds: int, keep_peers: bool) -> str:
+    """A table of cold times, and how many times longer than ours each is."""
+    results, cells = Results(FOLDER), {}
+    for sampler in (OURS, *peers):
+        cell = results.load().get((sampler, target)) if keep_peers and sampler != OURS else None
+        if cell is None:
+            job = Job(
+                sampler, target, tuple(range(seeds)), ESS, MAX_ROUNDS, MAX_SECONDS, fresh=True
+            )
+            results.save(cell := retime(count(job)))
+        cells[sampler] = cell
+    measures = "rounds", "cold_seconds", "cold_cpu_seconds"
+    lines = [
+        [
+            sampler,
+            tables.outcome(cell),
+            *(tables.figure(cell, measure) for measure in measures),
+            *(_ratio(cell, cells[OURS], measure) for measure in measures[1:]),
+        ]
+        for sampler, cell in cells.items()
+    ]
+    headings = [tables.MEASURES[measure] for measure in measures]
+    return tables.table([target, "outcome", *headings, "× ours", "× ours, CPU"], lines)
+
+
+def _ratio(cell: Record, ours: Record, measure: str) -> str:
+    top, bottom = spread(cell, measure), spread(ours, measure)
+    return tables.number(top.median / bottom.median) if top and bottom else ""
+
+
+def round_cost(target: targets.Target, repeats: int, ess: float = ESS) -> Record:
+    """Seconds for a round of sampling, and for a bare gradient at the same width.
+
+    A round's time is the difference between a long run and a short one with the same key, over
+    the difference in their rounds, so that warm-up cancels. The ESS checks are part of it.
+    """
+
+    def sample(logdensity: Callable[..., jax.Array], ess: float) -> Any:
+        key, start = jax.random.key(0), target.start
+        return prlmc_jax.sample(
+            key, logdensity, start, args=target.args, target_ess=ess, progress=False
+        ).draws
+
+    counter, rounds = Counter(), []
+    counted = counter.watch(target.logdensity)
+    for goal in (ess, 4 * ess):
+        counter.reset()
+        draws = jax.block_until_ready(sample(counted, goal))
+        jax.effects_barrier()
+        rounds.append(counter.rounds)
+    extra = rounds[1] - rounds[0]
+    if extra < 1:
+        raise RuntimeError(f"An ESS of {4 * ess} took no more rounds than {ess}: nothing to time.")
+    batch = draws.reshape(-1, target.start.size)[: counter.width]
+    calls = (
+        partial(sample, target.logdensity, ess),
+        partial(sample, target.logdensity, 4 * ess),
+        partial(_bare_gradients, target.logdensity, batch, target.args, extra),
+    )
+    # The first pass compiles. Taking the three in turn spreads any drift in speed over them all.
+    passes = [[_seconds(call) for call in calls] for _ in range(repeats + 1)][1:]
+    return {
+        "width": counter.width,
+        "rounds": extra,
+        "round_seconds": [(long - short) / extra for short, long, _ in passes],
+        "gradient_seconds": [bare / extra for _, _, bare in passes],
+    }
+
+
+@partial(jax.jit, static_argnums=0)
+def _bare_gradients(logdensity: Any, batch: jax.Array, args: Any, rounds: int) -> jax.Array:
+    """Batched gradients in one compiled loop. Each feeds the next, so none can be skipped."""
+    gradients = jax.vmap(jax.grad(lambda position: logdensity(position, *args)))
+    return jax.lax.fori_loop(0, rounds, lambda _, x: x + 1e-9 * gradients(x), batch)
+
+
+def _seconds(call: Callable[[], Any]) -> float:
+    began = time.perf_counter()
+    jax.block_until_ready(call())
+    return time.perf_counter() - began
+
+
+def _round_report(repeats: int) -> str:
+    cost = round_cost(targets.load("logistic"), repeats)
+    (FOLDER / "round.json").write_text(json.dumps(cost | {"machine": machine.describe()}, indent=1))
+    ours, bare = cost["round_seconds"], cost["gradient_seconds"]
+    ratios = [a / b for a, b in zip(ours, bare, strict=True)]
+    return (
+        f"One round on logistic at width {cost['width']}: {1e3 * statistics.median(ours):.1f} ms. "
+        f"The bare gradient: {1e3 * statistics.median(bare):.1f} ms. "
+        f"Ratio: {statistics.median(ratios):.2f} ({min(ratios):.2f}–{max(ratios):.2f})."
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.headline", description=__doc__)
+    parts = [*RACES, "round"]
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--seeds", type=int, default=5, help="also the repeats of the third figure")
+    parser.add_argument("--keep-peers", action="store_true", help="reuse the peers' saved runs")
+    options = parser.parse_args()
+    if options.seeds < 1:
+        parser.error(f"--seeds must be positive, got {options.seeds}.")
+    races = [race for part, race in RACES.items() if part in options.parts]
+    try:
+        for target, _ in races:
+            targets.check(target)
+    except FileNotFoundError as error:
+        parser.error(str(error))
+
+    FOLDER.mkdir(parents=True, exist_ok=True)
+    for race in races:
+        print(cold_race(*race, options.seeds, options.keep_peers), end="\n\n", flush=True)
+    # Last, because from here on this process holds the accelerator, if there is one.
+    if "round" in options.parts:
+        print(_round_report(options.seeds), end="\n\n")
+    print(machine.in_words(machine.describe()))
+
+
+if __name__ == "__main__":
+    main()
