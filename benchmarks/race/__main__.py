@@ -5,6 +5,7 @@ Results are merged with those already in the output folder, so any rows can be r
 
 import argparse
 import json
+import traceback
 from pathlib import Path
 
 from benchmarks import OUTPUT, targets
@@ -79,19 +80,30 @@ def run_cell(sampler: str, target: str, options: argparse.Namespace, results: Re
         print(f"{target}, {sampler}: {summary}", flush=True)
 
 
-def main(arguments: list[str] | None = None) -> None:
-    options = parse(arguments)
-    results = Results(options.output)
-    if options.only != "report":
-        for target in options.targets:
-            for sampler in options.samplers:
-                run_cell(sampler, target, options, results)
+def report(results: Results) -> None:
+    """Write every saved cell as one JSON file, a Markdown table and plots."""
     if not (cells := results.load()):
-        raise SystemExit(f"There are no results in {results.folder}. Run without --only first.")
+        raise SystemExit(f"There are no results in {results.folder} to report.")
     (results.folder / "race.json").write_text(json.dumps(list(cells.values()), indent=1))
     (results.folder / "race.md").write_text(tables.markdown(cells), encoding="utf-8")
     plots.draw(cells, results.folder)
     print(f"The table, the JSON and the plots are in {results.folder}.")
+
+
+def main(arguments: list[str] | None = None) -> None:
+    options = parse(arguments)
+    results, crashed = Results(options.output), []
+    for target in options.targets if options.only != "report" else ():
+        for sampler in options.samplers:
+            try:
+                run_cell(sampler, target, options, results)
+            except Exception:
+                # One crash should not cost the hours of cells after it.
+                traceback.print_exc()
+                crashed.append(f"{sampler} on {target}")
+    report(results)
+    if crashed:
+        raise SystemExit(f"These raised an error and have no new result: {', '.join(crashed)}.")
 
 
 if __name__ == "__main__":

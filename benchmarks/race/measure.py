@@ -20,7 +20,7 @@ from benchmarks import targets
 from benchmarks.race import machine
 from benchmarks.race.drivers import OurDriver, PeerDriver
 from benchmarks.race.meters import Counter, Stopwatch, peak_mib
-from benchmarks.race.samplers import recipe
+from benchmarks.race.samplers import NEED_X64, recipe
 from benchmarks.targets.ess import smallest_ess
 
 ESS = 1000
@@ -97,7 +97,7 @@ def _in_fresh_process(function: Any, *arguments: Any) -> Any:
 
 
 def _configured(function: Any, job: Job, *arguments: Any) -> Any:
-    jax.config.update("jax_enable_x64", job.target not in targets.LARGE)
+    jax.config.update("jax_enable_x64", job.target not in targets.LARGE or job.sampler in NEED_X64)
     jax.config.update("jax_enable_compilation_cache", False)
     # Otherwise one program could run while the next compiles, and be booked as compilation.
     jax.config.update("jax_cpu_enable_async_dispatch", False)

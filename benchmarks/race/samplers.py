@@ -35,16 +35,20 @@ _TUNED: list[tuple[tuple[str, ...], tuple[str, ...], dict[str, int]]] = [
     (("nuts_dense", "nuts_numpyro"), (*_WELL_SCALED, "ark"), {"warmup": 150}),
     (("nuts_dense", "nuts_numpyro"), ("kidscore",), {"warmup": 300}),
     (("nuts_dense", "nuts_numpyro"), ("diamonds", "ill_conditioned"), {"depth": 10}),
+    (("nuts_dense", "nuts_numpyro"), LARGE, {"warmup": 1000, "depth": 5}),
     (("nuts_low_rank",), POSTERIORDB, {"warmup": 100}),
     (("chees",), _WELL_SCALED, {"warmup": 50, "max_steps": 8}),
     (("chees",), ("ark",), {"warmup": 80, "max_steps": 32}),
     (("chees_expert",), _NEARLY_GAUSSIAN, {"warmup": 40, "max_steps": 8}),
     (("chees_expert",), ("eight_schools",), {"warmup": 40}),
     (("mclmc",), (*_WELL_SCALED, "ark"), {"warmup": 400, "chains": 64}),
+    (("mclmc",), LARGE, {"warmup": 500, "chains": 64}),
     (("laps",), _WELL_SCALED, {"warmup": 100}),
 ]
 
 PEERS = tuple(_PEERS)
+NEED_X64 = ("nuts_low_rank",)
+"""Peers that keep 64 bits on for float32 targets: the low-rank fit loses its accuracy without."""
 OURS = "prlmc"
 SPLITS = tuple(f"prlmc_{64 // r}x{r}" for r in (1, 2, 4, 8, 16, 64))
 """Ways to share a width of 64 between chains and midpoints."""

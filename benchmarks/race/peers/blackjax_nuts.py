@@ -9,7 +9,7 @@ import jax
 from blackjax.adaptation.low_rank_adaptation import build_growing_window_schedule
 
 from benchmarks.race.meters import Density
-from benchmarks.race.peers import Args, Peer, given, scatter
+from benchmarks.race.peers import Args, Peer, scatter
 
 
 def dense(logdensity: Density, size: int, *, chains: int, warmup: int, depth: int) -> Peer:
@@ -32,21 +32,29 @@ def low_rank(logdensity: Density, size: int, *, chains: int, warmup: int, depth:
 def _nuts(
     logdensity: Density, adaptation: Callable[..., Any], chains: int, warmup: int, depth: int
 ) -> Peer:
+    def widened(dtype: Any, args: Args) -> Density:
+        """The sampler works in 64 bits if they are on, and the density in its own precision."""
+        return lambda position: logdensity(position.astype(dtype), *args).astype(float)
+
     @jax.jit
     def warm_up(key: jax.Array, start: jax.Array, args: Args) -> Any:
         def adapt(key: jax.Array, position: jax.Array) -> Any:
-            algorithm = adaptation(blackjax.nuts, given(logdensity, args), max_num_doublings=depth)
-            (state, tuned), _ = algorithm.run(key, position, warmup)
-            return state, tuned["step_size"], tuned["inverse_mass_matrix"]
+            algorithm = adaptation(
+                blackjax.nuts, widened(start.dtype, args), max_num_doublings=depth
+            )
+            (state, tuned), _ = algorithm.run(key, position.astype(float), warmup)
+            return state, (tuned["step_size"], tuned["inverse_mass_matrix"])
 
         keys = jax.random.split(key, chains + 1)
-        return jax.vmap(adapt)(keys[1:], scatter(keys[0], start, chains))
+        return *jax.vmap(adapt)(keys[1:], scatter(keys[0], start, chains)), start
 
     def step(key: jax.Array, carry: Any, args: Args) -> tuple[Any, jax.Array]:
-        def move(key: jax.Array, state: Any, *tuned: Any) -> Any:
-            return blackjax.nuts(given(logdensity, args), *tuned).step(key, state)[0]
+        states, tuned, start = carry
 
-        states = jax.vmap(move)(jax.random.split(key, chains), *carry)
-        return (states, *carry[1:]), states.position
+        def move(key: jax.Array, state: Any, tuned: Any) -> Any:
+            return blackjax.nuts(widened(start.dtype, args), *tuned).step(key, state)[0]
+
+        states = jax.vmap(move)(jax.random.split(key, chains), states, tuned)
+        return (states, tuned, start), states.position.astype(start.dtype)
 
     return Peer(warm_up, step)
