@@ -83,7 +83,7 @@ def _on_axis(
     mine = points[jnp.minimum(rows, len(points) - 1)]  # Spare rows repeat the last point.
     values, gradients = _on_one_device(potential, mine, batch_size)
     packed = jnp.concatenate([values[:, None], gradients], axis=1)
-    packed = lax.all_gather(packed, axis_name, tiled=True)[: len(points)]
+    packed = lax.all_gather(packed, axis_name, tiled=True, to="invarying")[: len(points)]
     return packed[:, 0], packed[:, 1:]
 
 

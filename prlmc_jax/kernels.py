@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.tree_util import Partial
 
 from prlmc_jax import block, checks, dynamics, memory, slots, target
 from prlmc_jax.gradients import Batching, Devices
@@ -229,11 +230,12 @@ def _build(
         return LangevinState(position, layout.unflatten(velocity))
 
     def step(rng_key: jax.Array, state: LangevinState) -> tuple[LangevinState, StepInfo]:
-        layout = Layout.of(state.position)
-        potential = target.potential(logdensity_fn, layout)
+        key, layout = checks.key(rng_key), Layout.of(state.position)
+        potential = Partial(target.flat_potential(logdensity_fn, layout))
         start = jnp.stack([layout.flatten(part) for part in state if part is not None])
         length = jnp.asarray(step_size / num_midpoints, layout.dtype)
-        row = slots.draw(checks.key(rng_key), flow, grid, length, (num_midpoints, *start.shape))
+        shapes = (num_midpoints,), (2, num_midpoints, *start.shape)
+        row = slots.build(flow, grid, length, *slots.normals(key, layout.dtype, *shapes))
         end, correction = block.step(
             lambda points: batching.evaluate(potential, points)[1], row, start, num_rounds
         )

@@ -56,7 +56,9 @@ class Layout:
 
     def leaf_names(self) -> list[str]:
         """A name for each leaf, such as "mu" or "group.scale". A bare array is "x"."""
-        paths = [path for path, _ in jax.tree.leaves_with_path(self.structure.unflatten(self.leaves))]
+        paths = [
+            path for path, _ in jax.tree.leaves_with_path(self.structure.unflatten(self.leaves))
+        ]
         names = [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
         if len(set(names)) < len(names):
             return [jax.tree_util.keystr(path) for path in paths]

@@ -1,10 +1,12 @@
 """A row of time slots, each with one gradient, and the path that those gradients imply."""
 
 import enum
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from prlmc_jax.dynamics import Dynamics
@@ -23,9 +25,10 @@ class Grid(enum.Enum):
 class Slots(NamedTuple):
     """R slots of one Brownian path, for a state z of shape (d, p).
 
-    The first four fields carry z across a slot, and the last three from its start to its midpoint.
+    The `lead` fields carry z from a slot's start to its midpoint, and the others across it.
     """
 
+    length: jax.Array  # (R,)
     drift: jax.Array  # (R, d, d)
     noise: jax.Array  # (R, d, p)
     hold: jax.Array  # (R, d): the weight of a gradient held over the slot
@@ -35,21 +38,25 @@ class Slots(NamedTuple):
     lead_hold: jax.Array  # (R, 1)
 
 
-def draw(
-    key: jax.Array, dynamics: Dynamics, grid: Grid, length: jax.Array, shape: tuple[int, int, int]
+def normals(key: jax.Array, dtype: Any, *shapes: tuple[int, ...]) -> list[jax.Array]:
+    """Standard normal arrays, cut from one flat draw, which compiles several times faster."""
+    sizes = [math.prod(shape) for shape in shapes]
+    pieces = jnp.split(jax.random.normal(key, (sum(sizes),), dtype), np.cumsum(sizes[:-1]))
+    return [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]
+
+
+def build(
+    dynamics: Dynamics, grid: Grid, length: jax.Array, timing: jax.Array, noise: jax.Array
 ) -> Slots:
-    """Draw slots of one `length`, with their midpoints and noise. `shape` is (R, d, p)."""
-    num_slots = shape[0]
-    grid_key, noise_key = jax.random.split(key)
-    if grid is Grid.RANDOM:
-        fraction = jax.random.uniform(grid_key, (num_slots,), length.dtype)
-    else:
-        fraction = jnp.zeros(num_slots, length.dtype)
+    """Slots of one `length`, from standard normals: `timing` (R,) and `noise` (2, R, d, p)."""
+    uniform = (1 + lax.erf(timing / math.sqrt(2))) / 2
+    fraction = uniform if grid is Grid.RANDOM else jnp.zeros_like(timing)
     flows = dynamics(length * jnp.stack([fraction, 1 - fraction, jnp.ones_like(fraction)]))
     lead, rest, whole = (jax.tree.map(lambda part, i=i: part[i], flows) for i in range(3))
     # The noise before the midpoint also reaches the slot's end: both lie on one path.
-    before, after = _times(flows.noise[:2], jax.random.normal(noise_key, (2, *shape), length.dtype))
+    before, after = _times(flows.noise[:2], noise)
     return Slots(
+        length=jnp.full_like(timing, length),
         drift=whole.drift,
         noise=before + _times(rest.drift, before) + after,
         hold=whole.hold,

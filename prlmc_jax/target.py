@@ -14,34 +14,45 @@ from prlmc_jax.staging import stage
 LogDensity: TypeAlias = Callable[..., Any]
 
 
-def potential(logdensity_fn: LogDensity, layout: Layout, args: tuple[Any, ...] = ()) -> Partial:
-    """Return the function x -> (f(x), ∇f(x)), as a pytree whose leaves are the model's data."""
+def flat_potential(logdensity_fn: LogDensity, layout: Layout) -> Callable[..., Any]:
+    """Return the function (x, *args) -> (f(x), ∇f(x))."""
     if not callable(logdensity_fn):
         raise TypeError(f"logdensity_fn must be a function, but got {logdensity_fn!r}.")
+
+    def value_and_gradient(flat: jax.Array, *args: Any) -> Any:
+        def negated(flat: jax.Array) -> jax.Array:
+            return -_real_scalar(logdensity_fn(layout.unflatten(flat), *args)).astype(layout.dtype)
+
+        try:
+            return jax.value_and_grad(negated)(flat)
+        except (ValueError, jax.errors.TracerArrayConversionError) as error:
+            if isinstance(error, jax.errors.TracerArrayConversionError) or "JVP" in str(error):
+                error.add_note(
+                    "prlmc_jax needs a log density that JAX can differentiate. Use jax.numpy, or "
+                    "wrap outside code in jax.pure_callback and give its gradient by jax.custom_vjp."
+                )
+            raise
+
+    return value_and_gradient
+
+
+def potential(logdensity_fn: LogDensity, layout: Layout, args: tuple[Any, ...] = ()) -> Partial:
+    """Return x -> (f(x), ∇f(x)), traced once, as a pytree whose leaves are the model's data."""
     if not isinstance(args, tuple | list):
         raise TypeError(
             f"args must be a tuple, but got {type(args).__name__}. Write args=(data,) for one item."
         )
+    value_and_gradient = flat_potential(logdensity_fn, layout)
     leaves, structure = jax.tree.flatten(tuple(args))
     data = [leaf if _is_data(leaf) else None for leaf in leaves]
     fixed = tuple(None if _is_data(leaf) else leaf for leaf in leaves)
 
-    def negated(data: list[Any], flat: jax.Array) -> jax.Array:
+    def with_data(data: list[Any], flat: jax.Array) -> Any:
         merged = [other if leaf is None else leaf for leaf, other in zip(data, fixed, strict=True)]
-        value = logdensity_fn(layout.unflatten(flat), *structure.unflatten(merged))
-        return -_real_scalar(value).astype(layout.dtype)
+        return value_and_gradient(flat, *structure.unflatten(merged))
 
     point = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-    identity = (logdensity_fn, layout, structure, fixed)
-    try:
-        staged = stage(jax.value_and_grad(negated, argnums=1), data, point, identity=identity)
-    except (ValueError, jax.errors.TracerArrayConversionError) as error:
-        if isinstance(error, jax.errors.TracerArrayConversionError) or "JVP" in str(error):
-            error.add_note(
-                "prlmc_jax needs a log density that JAX can differentiate. Use jax.numpy, or wrap "
-                "outside code in jax.pure_callback and give its gradient with jax.custom_vjp."
-            )
-        raise
+    staged = stage(with_data, data, point, identity=(logdensity_fn, layout, structure, fixed))
     return Partial(_apply, staged, data)
 
 

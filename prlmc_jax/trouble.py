@@ -1,2 +1,169 @@
+"""Turn a run's numbers into messages that name the parameter, the cause and the remedy."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.stats
+
+from prlmc_jax import convergence, memory, stages
+from prlmc_jax.diagnostics import Diagnostics
+from prlmc_jax.layout import Layout
+from prlmc_jax.record import Ending, Record
+
+_REPARAMETERISE = (
+    "The curvature varies too much for one step size, as in a funnel. Reparameterise the model "
+    "(for a hierarchy, try the non-centred form), or lower target_bias."
+)
+# Divergences per unit of time. Fewer disturb under 0.2% of the draws.
+_TOLERATED_DIVERGENCES = 1e-3
+
+
 class SamplingWarning(UserWarning):
     """The draws may be wrong, or fewer than asked for. The message gives cause and remedy."""
+
+
+def messages(record: Record, diagnostics: Diagnostics) -> list[str]:
+    """Everything that is wrong with a run, the likeliest root cause first."""
+    report = _Report(
+        record._replace(snapshot=jax.device_get(record.snapshot)), jax.device_get(diagnostics)
+    )
+    if stages.is_hopeless(report.snapshot):
+        return [report.hopeless()]
+    return [*report.precision(), *report.bias(), *report.mixing(), *report.ending()]
+
+
+class _Report:
+    def __init__(self, record: Record, diagnostics: Diagnostics) -> None:
+        self.record, self.diagnostics = record, diagnostics
+        self.snapshot: Any = record.snapshot
+        self.kept, self.frame = self.snapshot.kept, self.snapshot.tuning.frame
+        self.stored = Layout.of(record.draws.position, leading_axes=2)
+
+    @functools.cached_property
+    def names(self) -> list[str]:
+        return self.record.form.layout.names()
+
+    def hopeless(self) -> str:
+        if stages.has_bad_start(self.snapshot):
+            return "The log density or its gradient is not finite at the start. Start elsewhere."
+        scale = self.frame.scale
+        wide = [self.names[i] for i in np.argsort(-scale)[:5] if not scale[i] < scale.max() / 100]
+        direction = wide[0] if len(wide) == 1 else f"a combination of {', '.join(sorted(wide))}"
+        return (
+            f"The density seems improper: it does not fall off along {direction}. Give every "
+            "parameter a proper prior, remove any that the model ignores, and check the sign of "
+            "the log density. If it is proper, rescale the parameters or use 64 bits."
+        )
+
+    def precision(self) -> Iterator[str]:
+        frame, layout = self.frame, self.record.form.layout
+        # The spread of each parameter while the others are held fixed.
+        spread = frame.scale / np.sqrt(np.abs(1 + frame.basis**2 @ (frame.stretch**-2.0 - 1)))
+        rounding = [np.full(leaf.shape, jax.numpy.finfo(leaf.dtype).eps) for leaf in layout.leaves]
+        grain = layout.flatten(layout.structure.unflatten(rounding)) * np.abs(frame.center)
+        worst = np.argmax(grain / spread)
+        if spread[worst] < 4 * grain[worst]:
+            yield (
+                f"{self.names[worst]} is too narrow for its floating-point type: near "
+                f"{frame.center[worst]:.6g}, numbers are about {grain[worst]:.1g} apart. Use 64 "
+                'bits, with jax.config.update("jax_enable_x64", True) and a float64 position, or '
+                "subtract a rough estimate from the parameter."
+            )
+
+    def bias(self) -> Iterator[str]:
+        kept, target = self.kept, self.snapshot.tuning.target_bias
+        if kept.slots == 0:
+            return
+        tolerated = max(2, _TOLERATED_DIVERGENCES * kept.time)
+        virial, virial_excess = self._temperature(kept.virial, kept.mean(kept.virial_squared) - 1)
+        kinetic, kinetic_excess = self._temperature(kept.kinetic, 2)
+        hottest = np.argmax(kept.heat)
+        if kept.exits > tolerated:
+            yield (
+                f"The log density or its gradient was not finite {kept.exits} times, most likely "
+                f"at a bound of {self.names[virial_excess.argmax()]}, and draws near there are "
+                "biased. Transform bounded parameters to the whole line (log, logit), and add the "
+                "log Jacobian."
+            )
+        elif kept.divergences > tolerated:
+            yield (
+                f"There were {kept.divergences} divergences, with the most heat at "
+                f"{self.names[hottest]}. {_REPARAMETERISE}"
+            )
+        elif not kept.largest_heat() <= 2.5 * target:
+            yield (
+                f"The estimated bias in variance is {kept.largest_heat():.1%}, against a "
+                f"target_bias of {target:.1%}, and is worst at {self.names[hottest]}. "
+                f"{_REPARAMETERISE}"
+            )
+        else:
+            checks = ("kinetic", kinetic, kinetic_excess), ("virial", virial, virial_excess)
+            for kind, value, excess in checks:
+                if not excess.max() < 1:
+                    yield (
+                        f"The {kind} temperature of {self.names[excess.argmax()]} is "
+                        f"{value[excess.argmax()]:.2f} rather than 1, so its draws are biased. The "
+                        "density may have a jump or a bound there, be improper, or have a wrong "
+                        "gradient. Check it, then transform or reparameterise."
+                    )
+
+    def _temperature(self, total: np.ndarray, variance: Any) -> tuple[np.ndarray, np.ndarray]:
+        """A mean that should be 1, and its miss as a share of what bias and noise can explain."""
+        mean = self.kept.mean(total)
+        error = np.sqrt(self.kept.mean(3 * np.maximum(variance, 2)))  # 3: a correlation time
+        allowed = (
+            max(0.05, 2.5 * self.snapshot.tuning.target_bias) + self._quantile(len(mean)) * error
+        )
+        return mean, np.abs(mean - 1) / allowed
+
+    def _quantile(self, num_tests: int) -> float:
+        return float(scipy.stats.norm.isf(1e-5 / num_tests))
+
+    def mixing(self) -> Iterator[str]:
+        num_chains, num_draws = self.record.draws.logdensity.shape
+        r_hat, ess = map(self.stored.flatten, (self.diagnostics.r_hat, self.diagnostics.ess))
+        if not self.record.form.stores_position:  # A function of the position may be constant.
+            ess = np.where(np.isnan(r_hat), np.nan, ess)
+        if num_draws < convergence.FEWEST_DRAWS or np.isnan(ess).all():
+            return
+        # Short chains that mix well differ by chance, the more so the more quantities there are.
+        freedom = 2 * num_chains - 1
+        chance = 2 * scipy.stats.chi2.isf(1e-4 / len(ess), freedom) / freedom / (num_draws // 2 - 1)
+        if (r_hat > max(1.05, np.sqrt(1 + chance))).any():
+            worst = np.nanargmax(r_hat)
+            yield (
+                f"R-hat is {r_hat[worst]:.2f} for {self.stored.names()[worst]}: the chains "
+                "disagree. Run longer. If that does not help, the posterior has separated modes, "
+                "is improper, or needs you to reparameterise it."
+            )
+        elif np.nanmin(ess) < min(100, num_chains * num_draws / 20):
+            worst = np.nanargmin(ess)
+            yield (
+                f"The effective sample size of {self.stored.names()[worst]} is only "
+                f"{ess[worst]:.0f}. Run longer, with target_ess, or reparameterise the model."
+            )
+
+    def ending(self) -> Iterator[str]:
+        reached = f"after {self.snapshot.rounds} rounds"
+        reached += "" if self.snapshot.warm else ", still in warm-up and with no draws"
+        match int(self.record.ending):
+            case Ending.MAX_ROUNDS:
+                yield (
+                    f"The run stopped at max_rounds, {reached}. Go on with prlmc_jax.resume, raise "
+                    "max_rounds, or reparameterise the model if it mixes slowly."
+                )
+            case Ending.INTERRUPTED:
+                yield f"The run was interrupted {reached}. Go on with prlmc_jax.resume."
+            case Ending.NOT_MIXING:
+                yield (
+                    f"The run gave up on target_ess {reached}, because the ESS was not growing. "
+                    "Look for separated modes or an improper density, or reparameterise."
+                )
+            case Ending.MEMORY:
+                yield (
+                    f"The run stopped short of target_ess {reached}, because more draws would pass "
+                    f"the memory limit. Use thinning or keep, or raise {memory.LIMIT_VARIABLE}."
+                )

@@ -1,0 +1,134 @@
+"""Effective sample size and R-hat, after Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
+
+Draws have shape (chain, draw, quantity). Each function works on NumPy arrays, which need no
+compiling as the number of draws grows, and on traced ones.
+"""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, TypeAlias
+
+import jax.numpy as jnp
+import jax.scipy.special
+import jax.scipy.stats
+import numpy as np
+import scipy.special
+import scipy.stats
+
+Array: TypeAlias = Any
+
+FEWEST_DRAWS = 4
+
+
+def ess_of_mean(draws: Array) -> Array:
+    """The effective sample size of each quantity's mean. It is 0 if a chain is frozen."""
+    xp, halves = namespace(draws), _split(draws)
+    num_chains, length, _ = halves.shape
+    within, pooled = _variances(halves)
+    spectrum = xp.fft.rfft(halves - halves.mean(axis=1, keepdims=True), 2 * length, axis=1)
+    power = (spectrum.real**2 + spectrum.imag**2).mean(axis=0)
+    autocovariance = xp.fft.irfft(power, 2 * length, axis=0)[:length] / length
+    correlation = 1 - (within - autocovariance) / xp.where(pooled > 0, pooled, 1)
+    time = _correlation_time(xp.concatenate([xp.ones_like(correlation[:1]), correlation[1:]]))
+    total = num_chains * length
+    return xp.where(
+        _every_chain_moves(draws), total / xp.maximum(time, 1 / float(np.log10(total))), 0
+    )
+
+
+def ess_of_moments(draws: Array) -> Array:
+    """The smaller effective sample size of each quantity and of its centred square."""
+    standard = _standardised(draws)
+    return namespace(draws).minimum(ess_of_mean(standard), ess_of_mean(standard**2))
+
+
+def ess_bulk(draws: Array) -> Array:
+    """The effective sample size after ranks are replaced by normal scores."""
+    halves = _normal_scores(_split(draws))
+    return ess_of_mean(namespace(draws).concatenate(namespace(draws).split(halves, 2), axis=1))
+
+
+def ess(draws: Array) -> Array:
+    """The smallest of the three sizes above."""
+    return namespace(draws).minimum(ess_of_moments(draws), ess_bulk(draws))
+
+
+def r_hat(draws: Array) -> Array:
+    """The rank-normalised split R-hat: the larger of those for location and for spread."""
+    xp, halves = namespace(draws), _split(draws)
+    folded = xp.abs(halves - xp.median(halves, axis=(0, 1)))
+
+    def ratio(values: Array) -> Array:
+        within, pooled = _variances(_normal_scores(values))
+        return xp.sqrt(xp.where(within > 0, pooled / xp.where(within > 0, within, 1), xp.inf))
+
+    return xp.where(varies(draws), xp.maximum(ratio(halves), ratio(folded)), xp.nan)
+
+
+def namespace(array: Array) -> ModuleType:
+    return np if isinstance(array, np.ndarray) else jnp
+
+
+def varies(draws: Array) -> Array:
+    return (draws != draws[:1, :1]).any(axis=(0, 1))
+
+
+def by_columns(statistic: Callable[[Array], Array], draws: Array) -> Array:
+    """Apply a statistic to a few quantities at a time, to bound its memory. NaN on too few draws."""
+    xp = namespace(draws)
+    num_chains, num_draws, size = draws.shape
+    if num_draws < FEWEST_DRAWS:
+        return xp.full(size, xp.nan, draws.dtype)
+    if xp is not np:
+        return xp.where(xp.isnan(draws).any(axis=(0, 1)), xp.nan, statistic(draws))
+    step = max(1, 2**20 // (num_chains * num_draws))
+    blocks = (draws[..., i : i + step].astype(np.float64) for i in range(0, size, step))
+    return np.concatenate([statistic(block) for block in blocks]).astype(draws.dtype)
+
+
+def _every_chain_moves(draws: Array) -> Array:
+    return (draws != draws[:, :1]).any(axis=1).all(axis=0)
+
+
+def _split(draws: Array) -> Array:
+    half = draws.shape[1] // 2
+    return namespace(draws).concatenate([draws[:, :half], draws[:, -half:]])
+
+
+def _standardised(draws: Array) -> Array:
+    """Centred, and scaled so that fourth powers neither overflow nor vanish."""
+    xp, shifted = namespace(draws), draws - draws[:1, :1]
+    centred = shifted - shifted.mean(axis=(0, 1))
+    largest = xp.abs(centred).max(axis=(0, 1))
+    return centred / xp.where(largest > 0, largest, 1)
+
+
+def _variances(draws: Array) -> tuple[Array, Array]:
+    """The mean variance within a chain, and the estimate that adds the variance between them."""
+    length = draws.shape[1]
+    within = draws.var(axis=1, ddof=1).mean(axis=0)
+    return within, within * (length - 1) / length + draws.mean(axis=1).var(axis=0, ddof=1)
+
+
+def _correlation_time(correlation: Array) -> Array:
+    """Geyer's estimate: sum pairs of lags while they are positive, and keep the pairs falling."""
+    xp = namespace(correlation)
+    num_pairs = max((len(correlation) - 1) // 2, 1)
+    even, odd = correlation[0 : 2 * num_pairs : 2], correlation[1 : 2 * num_pairs : 2]
+    pairs = even + odd
+    summed = xp.minimum(xp.cumprod(pairs > 0, axis=0).sum(axis=0), num_pairs - 1)[None]
+    falling = xp.minimum.accumulate(pairs, axis=0)
+    total = xp.where(xp.arange(num_pairs)[:, None] < summed, falling, 0).sum(axis=0)
+    # The even lag of the first pair left out counts once, which helps antithetic chains.
+    last_even, last_pair = (xp.take_along_axis(lags, summed, axis=0)[0] for lags in (even, pairs))
+    return 2 * total - 1 + xp.where(last_pair >= 0, last_even, xp.maximum(last_even, 0))
+
+
+def _normal_scores(draws: Array) -> Array:
+    rows = draws.reshape(-1, draws.shape[-1]).T
+    if isinstance(draws, np.ndarray):
+        ranks, quantile = scipy.stats.rankdata(rows, axis=1), scipy.special.ndtri
+    else:
+        ranks, quantile = jax.scipy.stats.rankdata(rows, axis=1), jax.scipy.special.ndtri
+    levels = (ranks.astype(draws.dtype) - 3 / 8) / (rows.shape[1] + 1 / 4)
+    return quantile(levels).T.reshape(draws.shape)

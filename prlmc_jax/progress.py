@@ -1,0 +1,57 @@
+"""The progress bar. It only reads the run, so it cannot change a draw."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+
+_QUIET_SECONDS = 2.0
+_REFRESH_SECONDS = 0.2
+
+
+class Bar:
+    """Shown at once if `progress` is True, never if False, and on a long run if None."""
+
+    def __init__(self, progress: bool | None) -> None:
+        self._bar: Any = None
+        self._wanted = progress is not False and jax.process_index() == 0
+        self._next_refresh = time.monotonic() + (0 if progress else _QUIET_SECONDS)
+        self._next_ess, self._ess = 0.0, math.nan
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def is_due(self) -> bool:
+        return self._wanted and time.monotonic() >= self._next_refresh
+
+    def is_visible(self) -> bool:
+        return self._bar is not None
+
+    def show(
+        self,
+        phase: str,
+        count: int,
+        goal: int,
+        rounds: int,
+        divergences: int,
+        ess: Callable[[], float],
+    ) -> None:
+        now = time.monotonic()
+        if self._bar is None:
+            from tqdm.auto import tqdm  # This import looks for a notebook, and may warn.
+
+            self._bar = tqdm(desc=phase, total=goal, unit="draw")
+        if now >= self._next_ess or count >= goal:
+            self._ess = ess()
+            self._next_ess = now + 100 * (time.monotonic() - now)  # At most 1% of the time.
+        about = "-" if math.isnan(self._ess) else f"~{self._ess:.0f}"
+        self._bar.total, self._bar.n = goal, count
+        self._bar.set_description_str(phase, refresh=False)
+        self._bar.set_postfix_str(f"rounds={rounds}, ESS={about}, divergences={divergences}")
+        self._next_refresh = now + _REFRESH_SECONDS

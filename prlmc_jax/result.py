@@ -1,0 +1,105 @@
+"""What `sample` returns, and the way back to it from a file."""
+
+import dataclasses
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+
+from prlmc_jax import checks, storage, summary, trouble
+from prlmc_jax.diagnostics import Diagnostics, diagnose
+from prlmc_jax.layout import PyTree
+from prlmc_jax.record import Record
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """Draws, and the means to judge, show, save and continue them.
+
+    It is a pytree, so a jitted function can return it. Get one from `sample`, `resume` or `load`.
+    """
+
+    _record: Record
+    diagnostics: Diagnostics
+
+    @property
+    def draws(self) -> PyTree:
+        """A pytree like the position, or like `keep`'s output, with leading axes (chain, draw)."""
+        return self._record.draws.position
+
+    @property
+    def rounds(self) -> Any:
+        """The batched calls of the gradient, one after another, warm-up and search included."""
+        rounds = self._record.snapshot.rounds
+        return rounds if checks.is_traced(rounds) or rounds.ndim else int(rounds)
+
+    @property
+    def gradients(self) -> Any:
+        """The gradients in all those rounds."""
+        num_chains = self._record.snapshot.logdensities.shape[-1]
+        return self.rounds * num_chains * self._record.form.num_midpoints
+
+    def warnings(self) -> list[str]:
+        """The messages that `sample` warns with. Use this on a result that left a `jit`."""
+        return trouble.messages(record_of(self), self.diagnostics)
+
+    def summary(self, max_rows: int = 100) -> None:
+        """Print each quantity's mean, sd, quantiles, Monte Carlo error, ESS and R-hat."""
+        table = summary.table(record_of(self), self.diagnostics, checks.count("max_rows", max_rows))
+        print(table, *(f"Warning: {message}" for message in self.warnings()), sep="\n")
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the run to an .npz file, for `load`. An existing file is replaced in one step."""
+        storage.write(record_of(self), storage.writable_path("path", path))
+
+    def to_arviz(
+        self,
+        *,
+        coords: Mapping[str, Any] | None = None,
+        dims: Mapping[str, Sequence[str]] | None = None,
+    ) -> Any:
+        """The draws and their statistics as ArviZ's `InferenceData` (0.23) or `DataTree` (1.x)."""
+        from prlmc_jax.interop.arviz import convert
+
+        return convert(record_of(self), coords, dims)
+
+    def plot(self, max_rows: int = 6) -> Any:
+        """A matplotlib figure of the warm-up, and of traces and marginals for the lowest ESS."""
+        from prlmc_jax.interop.plot import overview
+
+        return overview(record_of(self), self.diagnostics, checks.count("max_rows", max_rows))
+
+    def __repr__(self) -> str:
+        *_, num_chains, num_draws = self._record.draws.logdensity.shape
+        return f"Result({num_chains} chains of {num_draws} draws, {self.rounds} rounds)"
+
+
+def load(path: str | os.PathLike[str], *, like: PyTree | None = None) -> Result:
+    """Read a file from `Result.save` or `checkpoint=`. Nothing in the file is run.
+
+    Args:
+        path: The file.
+        like: A position whose container classes the result should have. Without it, a class of
+            your own comes back as a named tuple with the same fields.
+    """
+    return from_record(storage.read(path, like))
+
+
+def from_record(record: Record) -> Result:
+    result = Result(record, diagnose(record))
+    return result if checks.is_traced(result) else jax.device_put(result)  # type: ignore[no-any-return]
+
+
+def record_of(result: Result) -> Record:
+    """The record of one finished run, for code on the host."""
+    if not isinstance(result, Result):
+        raise TypeError(f"result must come from sample, resume or load, but got {result!r}.")
+    if checks.is_traced(result):
+        raise TypeError("This needs a result's values. Return the result from jit or vmap first.")
+    if result._record.snapshot.rounds.ndim:
+        raise ValueError(
+            "This result is a batch from vmap. Pick one run: jax.tree.map(lambda x: x[0], result)."
+        )
+    return result._record

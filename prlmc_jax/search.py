@@ -1,0 +1,266 @@
+"""Find a first frame: climb towards the mode, and measure the curvature on the way.
+
+The search alternates a descent, by L-BFGS with a line search that fills the batch, and a survey,
+which takes the Hessian as differences of gradients and so needs no second derivative. The mode of
+a hierarchical model can lie far from its mass. So the search keeps not the highest point but the
+one with the most mass around it, by Laplace's approximation.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+from jax.tree_util import Partial
+
+from prlmc_jax import frame as frames
+from prlmc_jax.chains import Setup
+from prlmc_jax.frame import Frame, dot
+from prlmc_jax.gradients import Batching
+
+_MOST_SURVEYS = 40
+_FEWEST_TRIALS = 16
+# A gradient in the frame is the distance to the mode, in standard deviations.
+_AT_MODE = 0.3
+_WITHIN_REACH = 6.0
+_PROBE = 0.25  # The step of a difference, in the frame: long enough to beat rounding and kinks.
+_WALL = 100.0  # The curvature assumed along a probe that finds no finite density.
+
+
+class Point(NamedTuple):
+    position: jax.Array
+    value: jax.Array
+    gradient: jax.Array
+
+
+class Search(NamedTuple):
+    point: Point
+    frame: Frame
+    best: Frame
+    best_value: jax.Array
+    best_mass: jax.Array
+    setbacks: jax.Array
+    surveys: jax.Array
+    rounds: jax.Array
+    done: jax.Array
+
+
+def search(
+    key: jax.Array, potential: Partial, setup: Setup, start: jax.Array, max_rounds: jax.Array
+) -> tuple[Frame, jax.Array, jax.Array]:
+    """Return a frame, the potential at its center and the rounds spent.
+
+    The potential is infinite if the start's density or gradient is not finite.
+    """
+    evaluate = _evaluator(potential, setup.batching, setup.width)
+    num_trials = _rounded_up(_FEWEST_TRIALS, setup.width)
+    line_rounds = num_trials // setup.width
+    survey_rounds = _survey_rounds(len(start), setup.width)
+    most_steps = 2 + 2 * survey_rounds // line_rounds
+
+    def iterate(state: Search) -> Search:
+        # The first descent has no gradient yet, and only evaluates the start.
+        steps = jnp.where(state.surveys == 0, 1, most_steps)
+        steps = jnp.minimum(steps, (max_rounds - state.rounds - survey_rounds) // line_rounds)
+        point, steps = _descend(evaluate, state.frame, state.point, steps, num_trials, _AT_MODE)
+        before = _resolvable(state.frame._replace(center=point.position))
+        frame, widths = _survey(
+            jax.random.fold_in(key, state.surveys), evaluate, before, point, setup
+        )
+        state = _judged(state, point, before, frame, widths)
+        rounds = state.rounds + steps * line_rounds + survey_rounds
+        return state._replace(surveys=state.surveys + 1, rounds=rounds)
+
+    def goes_on(state: Search) -> jax.Array:
+        affordable = state.rounds + line_rounds + survey_rounds <= max_rounds
+        return ~state.done & (state.surveys < _MOST_SURVEYS) & affordable
+
+    frame, zero = frames.unit(key, start), jnp.int32(0)
+    unknown = jnp.full((), jnp.inf, start.dtype)
+    point = Point(start, unknown, jnp.zeros_like(start))
+    state = Search(point, frame, frame, unknown, -unknown, zero, zero, zero, jnp.array(False))
+    state = lax.while_loop(goes_on, iterate, state)
+    return state.best, state.best_value, state.rounds
+
+
+def approach(
+    potential: Partial, setup: Setup, frame: Frame, starts: jax.Array, max_rounds: jax.Array
+) -> tuple[Point, jax.Array]:
+    """Bring each chain's own start within reach of its nearest mode. Also returns the rounds."""
+    evaluate = _evaluator(potential, setup.batching, setup.num_midpoints)
+    num_trials = _rounded_up(_FEWEST_TRIALS, setup.num_midpoints)
+    line_rounds = num_trials // setup.num_midpoints
+    most_steps = jnp.minimum(30, (max_rounds - 1) // line_rounds)
+
+    def walk(start: jax.Array) -> tuple[Point, jax.Array]:
+        point = jax.tree.map(lambda part: part[0], evaluate(start[None]))
+        steps = jnp.where(_is_finite(point), most_steps, 0)
+        point = point._replace(value=jnp.where(_is_finite(point), point.value, jnp.inf))
+        return _descend(evaluate, frame, point, steps, num_trials, _WITHIN_REACH)
+
+    points, steps = jax.vmap(walk)(starts)
+    return points, 1 + steps.max() * line_rounds
+
+
+def has_run_away(frame: Frame, logdensity: jax.Array) -> jax.Array:
+    """Whether the frame has grown so wide, or the density so high, that the target is improper."""
+    return (frame.scale.max() > 1e15) | (logdensity.max() > 1e30)
+
+
+def _judged(state: Search, point: Point, before: Frame, frame: Frame, widths: jax.Array) -> Search:
+    """Keep the better of the new frame and the best so far, and decide whether to stop."""
+    # Only widths that a probe has reached count towards the mass.
+    mass = before.log_volume() + jnp.log(jnp.minimum(widths, 1)).sum() - point.value
+    rounding = _rounding(point.value)
+    same_place = point.value > state.best_value - 1 - rounding
+    better = jnp.isfinite(point.value) & (same_place | (mass > state.best_mass - rounding))
+    setbacks = jnp.where(better, 0, state.setbacks + 1)
+    converged = _is_flat(frame, point, _AT_MODE) & (jnp.abs(jnp.log(widths)).max() < 0.5)
+    best, best_value, best_mass = _select(
+        better, (frame, point.value, mass), (state.best, state.best_value, state.best_mass)
+    )
+    done = (
+        converged | has_run_away(frame, -point.value) | (setbacks >= 2) | ~jnp.isfinite(point.value)
+    )
+    return Search(
+        point, frame, best, best_value, best_mass, setbacks, state.surveys, state.rounds, done
+    )
+
+
+def _descend(
+    evaluate: Callable[[jax.Array], Point],
+    frame: Frame,
+    point: Point,
+    most_steps: jax.Array,
+    num_trials: int,
+    flat: float,
+) -> tuple[Point, jax.Array]:
+    """L-BFGS in the frame's coordinates. It stops once no gradient there is above `flat`.
+
+    Returns where it ends and its number of steps.
+    """
+    lbfgs = optax.scale_by_lbfgs(scale_init_precond=False)
+
+    def step(carry: Any) -> Any:
+        point, x, memory, steps, _ = carry
+        gradient = frame.gradient(point.gradient)
+        uphill, memory = lbfgs.update(gradient, memory, x)
+        uphill = jnp.where(dot(uphill, gradient) > 0, uphill, gradient)
+        direction, lengths = _trial_steps(-uphill, num_trials)
+        line = frame.displacement(direction)
+        trials = evaluate(point.position + lengths[:, None] * line)
+        choice, found = _first_minimum(point, trials, line)
+        point = _select(found, jax.tree.map(lambda part: part[choice], trials), point)
+        arrived = ~found | _is_flat(frame, point, flat)
+        return point, x + lengths[choice] * direction, memory, steps + 1, arrived
+
+    origin = jnp.zeros_like(point.position)
+    arrived = jnp.isfinite(point.value) & _is_flat(frame, point, flat)
+    carry = (point, origin, lbfgs.init(origin), jnp.int32(0), arrived)
+    point, _, _, steps, _ = lax.while_loop(lambda c: ~c[4] & (c[3] < most_steps), step, carry)
+    return point, steps
+
+
+def _trial_steps(step: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
+    """A direction, and rising lengths along it: close together near `step`, but reaching far."""
+    step = jnp.nan_to_num(step, nan=0)
+    size = jnp.clip(jnp.max(jnp.abs(step)), 1e-30, 1e30)
+    t = jnp.asarray((np.arange(count) - count // 2) / (count / 2), step.dtype)
+    reach = jnp.where(t < 0, jnp.log(1e2 * jnp.maximum(size, 1)), 8.0)
+    return step / size, size * jnp.exp(t + reach * t**3)
+
+
+def _first_minimum(start: Point, trials: Point, line: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The trial nearest the first minimum on the line, and whether it improves on the start.
+
+    Slopes decide, because they keep their digits when the density has a large constant.
+    """
+    slopes = dot(trials.gradient, line / jnp.maximum(jnp.max(jnp.abs(line)), 1e-30))
+    usable = _is_finite(trials) & (trials.value <= start.value + _rounding(start.value))
+    falling = usable & (slopes < 0)
+    index = jnp.arange(len(slopes), dtype=jnp.int32)
+    turn = jnp.min(jnp.where(falling, len(slopes), index))
+    near = usable & ((index == turn) | (index == turn - 1))
+    return jnp.argmin(jnp.where(near, jnp.minimum(jnp.abs(slopes), 1e37), jnp.inf)), near.any()
+
+
+def _survey(
+    key: jax.Array, evaluate: Callable[[jax.Array], Point], frame: Frame, point: Point, setup: Setup
+) -> tuple[Frame, jax.Array]:
+    """Fit the frame to the curvature at its center. Also returns the factors by which it grew."""
+    size, dtype = len(frame.center), frame.center.dtype
+
+    def curvature(frame: Frame, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
+        probes = evaluate(frame.position(_PROBE * rows))
+        products = frame.gradient(probes.gradient - point.gradient) / _PROBE
+        finite = (jnp.isfinite(probes.value) & jnp.isfinite(products).all(axis=1))[:, None]
+        return jnp.where(finite, jnp.clip(products, -1e30, 1e30), _WALL * rows), finite
+
+    if frame.is_dense:
+        # Spare room in the batch probes the axes from the other side too.
+        row = np.arange(_rounded_up(size, setup.width))
+        axes = jax.nn.one_hot(row % size, size, dtype=dtype) * (1 - 2 * (row // size % 2))[
+            :, None
+        ].astype(dtype)
+        products, finite = curvature(frame, axes)
+        weights = axes * jnp.where(finite, 1, 1e-6).astype(dtype)
+        factor = frames.hessian_factor(dot((weights / jnp.abs(weights).sum(axis=0)).T, products))
+        return frames.dense_times(frame, factor), jnp.linalg.norm(factor, axis=0)
+
+    signs = jax.random.rademacher(key, (frames.LOW_RANK, size), dtype)
+    scaled = frames.rescaled(frame, signs, curvature(frame, signs)[0], 1e-3)
+    # One step of block Lanczos: the Hessian's image of the basis points to stiffer directions.
+    known, _ = curvature(scaled, scaled.basis.T)
+    columns = frames.subspace(scaled, known)
+    added, _ = curvature(scaled, columns.T[len(known) :])
+    factor = frames.hessian_factor(dot(jnp.concatenate([known, added]), columns))
+    widths = jnp.concatenate([scaled.scale / frame.scale, jnp.linalg.norm(factor, axis=0)])
+    return frames.low_rank_times(scaled, columns, factor), widths
+
+
+def _survey_rounds(size: int, width: int) -> int:
+    if frames.rank(size) == size:
+        return _rounded_up(size, width) // width
+    return 3 * _rounded_up(frames.LOW_RANK, width) // width
+
+
+def _evaluator(potential: Partial, batching: Batching, width: int) -> Callable[[jax.Array], Point]:
+    """Evaluate any number of positions, in full rounds."""
+
+    def evaluate(positions: jax.Array) -> Point:
+        count, size = positions.shape
+        padded = jnp.pad(positions, [(0, -count % width), (0, 0)], mode="edge")
+        rounds = padded.reshape(-1, width, size)
+        values, gradients = lax.map(lambda batch: batching.evaluate(potential, batch), rounds)
+        return Point(positions, values.reshape(-1)[:count], gradients.reshape(-1, size)[:count])
+
+    return evaluate
+
+
+def _resolvable(frame: Frame) -> Frame:
+    """Widen the frame where a probe would be lost in the rounding of its center."""
+    least = 16 * jnp.finfo(frame.center.dtype).eps * jnp.abs(frame.center)
+    return frame._replace(scale=jnp.maximum(frame.scale, least))
+
+
+def _is_flat(frame: Frame, point: Point, flat: float) -> jax.Array:
+    return jnp.max(jnp.abs(frame.gradient(point.gradient))) < flat
+
+
+def _is_finite(points: Point) -> jax.Array:
+    return jnp.isfinite(points.value) & jnp.isfinite(points.gradient).all(axis=-1)
+
+
+def _rounding(value: jax.Array) -> jax.Array:
+    return 8 * jnp.finfo(value.dtype).eps * jnp.abs(value)
+
+
+def _rounded_up(count: int, multiple: int) -> int:
+    return -(-count // multiple) * multiple
+
+
+def _select(condition: jax.Array, chosen: Any, other: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)

@@ -1,0 +1,72 @@
+"""Running sums over settled slots, and the estimates of bias that they give."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from prlmc_jax.chains import FRICTION, Round
+from prlmc_jax.frame import dot
+
+
+class Tally(NamedTuple):
+    """Sums over all chains. Those of shape (p,) are integrals over time, in the frame.
+
+    The methods work on NumPy arrays too.
+    """
+
+    time: jax.Array
+    chain_rounds: jax.Array
+    slots: jax.Array
+    divergences: jax.Array
+    exits: jax.Array  # the divergences where the density or its gradient was not finite
+    heat: jax.Array  # (p,)
+    worst_heat: jax.Array  # along the direction that was the hottest until then
+    heat_direction: jax.Array  # (p,): a power iteration for that direction
+    kinetic: jax.Array  # (p,): v²
+    virial: jax.Array  # (p,): x·∂f
+    virial_squared: jax.Array  # (p,)
+
+    def plus(self, other: "Tally") -> "Tally":
+        return Tally(*(a + b for a, b in zip(self, other, strict=True)))
+
+    def mean(self, total: jax.Array) -> jax.Array:
+        return total / self.time.clip(min=1e-30)
+
+    def largest_heat(self) -> jax.Array:
+        return self.mean(self.heat.max().clip(min=self.worst_heat))
+
+
+def empty(like: jax.Array) -> Tally:
+    """An empty tally for positions like this one."""
+    count, number, vector = jnp.int32(0), jnp.zeros((), like.dtype), jnp.zeros_like(like)
+    return Tally(number, *[count] * 4, vector, number, *[vector] * 4)
+
+
+def of_round(found: Round, hottest: jax.Array) -> Tally:
+    """The sums over one round. `hottest` is a unit vector, chosen without seeing this round."""
+    size = len(hottest)
+    durations = found.durations.reshape(-1)
+
+    def integral(values: jax.Array) -> jax.Array:
+        return dot(durations, values.reshape(-1, size))
+
+    # A kick at a random time errs with variance δ²·Δg²/14, where Δg is the change of force from
+    # one midpoint to the next. Friction drains excess variance at the rate 2·friction.
+    changes = found.settled.force_changes.reshape(-1, size)
+    changes = changes * jnp.sqrt(durations / (28 * FRICTION))[:, None]
+    along = dot(changes, hottest)
+    virial = found.points * found.gradients
+    return Tally(
+        time=durations.sum(),
+        chain_rounds=jnp.sum(found.settled.count > 0, dtype=jnp.int32),
+        slots=found.settled.count.sum(dtype=jnp.int32),
+        divergences=found.settled.diverged.sum(dtype=jnp.int32),
+        exits=found.settled.left_support.sum(dtype=jnp.int32),
+        heat=integral(changes**2),
+        worst_heat=dot(durations, along**2),
+        heat_direction=integral(changes * along[:, None]),
+        kinetic=integral(found.settled.velocities**2),
+        virial=integral(virial),
+        virial_squared=integral(virial**2),
+    )

@@ -1,0 +1,120 @@
+"""The tuned sampler as an `init` and `step` pair, for people who write their own loop."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.tree_util import Partial
+
+from prlmc_jax import chains, checks, memory, target
+from prlmc_jax.chains import Chains, Setup, Tuning
+from prlmc_jax.gradients import Batching, Devices
+from prlmc_jax.kernels import SamplingAlgorithm
+from prlmc_jax.layout import Layout, PyTree, as_position
+from prlmc_jax.result import Result
+from prlmc_jax.sampling import sample
+from prlmc_jax.target import LogDensity
+
+
+class WindowState(NamedTuple):
+    """The latest draw. `chain` is the sliding window, which is not part of the interface."""
+
+    position: PyTree
+    logdensity: jax.Array
+    chain: Chains
+
+
+class WindowInfo(NamedTuple):
+    """What it took to reach a draw."""
+
+    is_divergent: jax.Array
+    rounds: jax.Array
+
+
+def tune(
+    rng_key: jax.Array,
+    logdensity_fn: LogDensity,
+    initial_position: PyTree,
+    *,
+    num_draws: int = 200,
+    **options: Any,
+) -> tuple[PyTree, Tuning]:
+    """Warm up for `tuned_prklmc`, by a short run of `sample` with these `options`.
+
+    Returns a warm position for each chain, along a leading axis, and the tuning. A longer run
+    meets more of the rare stiff regions, which the step must suit because it is fixed afterwards.
+    """
+    result = sample(rng_key, logdensity_fn, initial_position, num_draws=num_draws, **options)
+    return warm_start(result)
+
+
+def warm_start(result: Result) -> tuple[PyTree, Tuning]:
+    form, snapshot, _, _ = result._record
+    return form.layout.unflatten(snapshot.positions), snapshot.tuning
+
+
+def tuned_prklmc(
+    logdensity_fn: LogDensity,
+    tuning: Tuning,
+    *,
+    args: tuple[Any, ...] = (),
+    num_midpoints: int = 4,
+    devices: Devices = None,
+    batch_size: int | None = None,
+) -> SamplingAlgorithm:
+    """One chain of the sampler behind `sample`, with a fixed tuning. Each step gives one draw.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, prlmc_jax
+        >>> logdensity = lambda x: -jnp.sum((x - 3) ** 2) / 2
+        >>> positions, tuning = prlmc_jax.tune(jax.random.key(0), logdensity, jnp.zeros(2))
+        >>> algorithm = prlmc_jax.tuned_prklmc(logdensity, tuning)
+        >>> _, draws = prlmc_jax.run(jax.random.key(1), algorithm, positions[0], 2000)
+        >>> round(float(draws.mean()))
+        3
+    """
+    if not isinstance(tuning, Tuning):
+        raise TypeError(f"tuning must be the second item that tune returns, but got {tuning!r}.")
+    batching = Batching.checked(devices, None, batch_size)
+    setup = Setup(1, checks.count("num_midpoints", num_midpoints), batching)
+
+    def init(position: PyTree, rng_key: jax.Array | None = None) -> WindowState:
+        position = jax.tree.map(jnp.asarray, as_position(position))
+        layout, center = Layout.of(position), tuning.frame.center
+        if (layout.size, layout.dtype) != (center.size, center.dtype):
+            raise ValueError(
+                f"The position holds {layout.size} numbers of type {layout.dtype}, but the tuning "
+                f"is for {center.size} of type {center.dtype}. Pass one chain's position."
+            )
+        memory.require(memory.of_slots(setup.width, layout), "The window", "Lower num_midpoints")
+        logdensity = jnp.asarray(logdensity_fn(position, *args), layout.dtype)
+        chain = chains.begin(setup, tuning.frame, layout.flatten(position)[None], logdensity[None])
+        return WindowState(position, logdensity, chain)
+
+    def step(rng_key: jax.Array, state: WindowState) -> tuple[WindowState, WindowInfo]:
+        layout = Layout.of(state.position)
+        potential = target.potential(logdensity_fn, layout, args)
+        chain, info = _next_draw(checks.key(rng_key), potential, setup, tuning, state.chain)
+        return WindowState(layout.unflatten(chain.position[0]), chain.logdensity[0], chain), info
+
+    return SamplingAlgorithm(init, step)
+
+
+@jax.jit
+def _next_draw(
+    key: jax.Array, potential: Partial, setup: Setup, tuning: Tuning, chain: Chains
+) -> tuple[Chains, WindowInfo]:
+    """With room for one draw, the window stops just after it: it is the chain's position."""
+
+    def one_round(carry: tuple[Chains, WindowInfo, jax.Array]) -> Any:
+        chain, info, _ = carry
+        round_key, room = jax.random.fold_in(key, info.rounds), jnp.ones(1, jnp.int32)
+        chain, found = chains.one_round(round_key, potential, setup, tuning, chain, room)
+        info = WindowInfo(info.is_divergent | found.settled.diverged[0], info.rounds + 1)
+        return chain, info, found.is_draw.any() | ~(tuning.step_size > 0)
+
+    no = jnp.array(False)
+    carry = (chain, WindowInfo(no, jnp.int32(0)), no)
+    chain, info, _ = lax.while_loop(lambda carry: ~carry[2], one_round, carry)
+    return chain, info

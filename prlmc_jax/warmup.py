@@ -1,0 +1,117 @@
+"""What a stage of rounds teaches: refit the frame, set the step from the heat, and judge the warm-up."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from prlmc_jax import frame as frames
+from prlmc_jax.chains import Round, Setup, Tuning
+from prlmc_jax.frame import Frame, dot
+from prlmc_jax.tally import Tally
+
+FIRST_STEP = 0.4
+LONGEST_STEP = 1.0
+
+
+class History(NamedTuple):
+    """Samples from a stage, in the frame, with leading axes (round, sample)."""
+
+    points: jax.Array
+    gradients: jax.Array
+    weights: jax.Array
+
+
+def empty_history(setup: Setup, like: jax.Array) -> History:
+    size = len(like)
+    rows = max(1024, 8 * size) if frames.rank(size) == size else min(1024, max(128, 2**23 // size))
+    per_round = setup.num_chains * _slots_recorded(setup)
+    shape = (max(rows // per_round, 2), per_round)
+    samples = jnp.zeros((*shape, size), like.dtype)
+    return History(samples, samples, jnp.zeros(shape, like.dtype))
+
+
+def record(history: History, setup: Setup, found: Round, progress: jax.Array) -> History:
+    """Keep the head of each window, in the row for this `progress`, from 0 to 1, of the stage."""
+    row = jnp.floor(progress * len(history.weights)).astype(jnp.int32)
+    # The first quarter of a stage still remembers the last one's frame and step.
+    weights = ((found.durations > 0) & (progress >= 0.25)).astype(progress.dtype)
+
+    def written(old: jax.Array, new: jax.Array) -> jax.Array:
+        return old.at[row].set(new[:, : _slots_recorded(setup)].reshape(old.shape[1:]))
+
+    return History(*map(written, history, (found.points, found.gradients, weights)))
+
+
+def refit(
+    frame: Frame, history: History, time: jax.Array, warm: jax.Array
+) -> tuple[Frame, jax.Array]:
+    """The frame that fits a stage of this total `time`, and the most that a coordinate changed."""
+    size = len(frame.center)
+    x, gradients = history.points.reshape(-1, size), history.gradients.reshape(-1, size)
+    weights = _without_outliers(history.weights.reshape(-1), gradients)
+    x_mean, gradient_mean = dot(weights, x), dot(weights, gradients)
+    x = (x - x_mean) * jnp.sqrt(weights)[:, None]
+    gradients = (gradients - gradient_mean) * jnp.sqrt(weights)[:, None]
+    # The ridge is the weight of the present frame, which after warm-up rests on earlier stages.
+    ridge = 5 / jnp.maximum(time, 1e-3) + jnp.where(warm, 0.2, 0)
+
+    if frame.is_dense:
+        factor = frames.fisher_factor(x, gradients, ridge)
+        fitted = frames.dense_times(frame, factor)
+        growth = jnp.linalg.norm(factor, axis=1)
+    else:
+        # Half of the samples propose directions and the other half judge them, or noise would win.
+        columns = frames.subspace(
+            frame, jnp.concatenate([_main_axes(x[::2]), _main_axes(gradients[::2])])
+        )
+        factor = frames.fisher_factor(dot(x[1::2], columns), dot(gradients[1::2], columns), ridge)
+        fitted = frames.rescaled(frames.low_rank_times(frame, columns, factor), x, gradients, ridge)
+        growth = fitted.scale / frame.scale
+    # The gradient's mean is zero at equilibrium, so it is a control variate for the position's.
+    shift = x_mean - gradient_mean / jnp.maximum(1, jnp.sum(gradients**2, axis=0))
+    change = jnp.maximum(jnp.abs(jnp.log(growth)), jnp.abs(shift) / growth / 2)
+    return fitted._replace(center=frame.position(shift)), change.max()
+
+
+def next_step_size(tuning: Tuning, stage: Tally, warm: jax.Array) -> jax.Array:
+    """Heat grows as the cube of the step, and the share of divergences at least as the step."""
+    for_heat = jnp.cbrt(tuning.target_bias / stage.largest_heat())
+    for_divergences = 0.05 * stage.slots / jnp.maximum(stage.divergences, 1e-3)
+    factor = jnp.minimum(for_heat, for_divergences.astype(for_heat.dtype))
+    # One calm stage may have missed a stiff region, so kept draws lengthen the step slowly.
+    factor = jnp.where(warm & (factor > 1), jnp.sqrt(factor), factor)
+    # No step is short enough for a funnel. This floor lets its run end, with a warning.
+    shortest = 0.01 * jnp.cbrt(tuning.target_bias / 0.02)
+    return jnp.clip(tuning.step_size * jnp.clip(factor, 0.4, 2), shortest, LONGEST_STEP)
+
+
+def is_over(setup: Setup, tuning: Tuning, stage: Tally, change: jax.Array) -> jax.Array:
+    """Whether a stage shows the chains at equilibrium, with a step that is short enough.
+
+    Tuning goes on afterwards, so the frame need only be near. A longer stage is itself a burn-in,
+    and is allowed a larger change.
+    """
+    time = stage.time / setup.num_chains
+    long_enough = (time > 4) & (stage.time > 64)
+    still = change < jnp.minimum(jnp.sqrt(time) / 8, 0.7)
+    return long_enough & still & (stage.largest_heat() < 2 * tuning.target_bias)
+
+
+def _slots_recorded(setup: Setup) -> int:
+    """Neighbouring slots are much alike, so more than one is kept only when chains are few."""
+    return min(setup.num_midpoints, -(-16 // setup.num_chains))
+
+
+def _without_outliers(weights: jax.Array, gradients: jax.Array) -> jax.Array:
+    """Weights that sum to one, lowered so that no huge gradient can set the frame alone."""
+    squares = jnp.sum(gradients**2, axis=1)
+    total = jnp.maximum(weights.sum(), 1)
+    typical = jnp.exp(dot(weights, jnp.log(squares + 1)) / total)
+    weights = weights * jnp.minimum(1, 10 * typical / (squares + 1))
+    return weights / jnp.maximum(weights.sum(), 1e-30)
+
+
+def _main_axes(rows: jax.Array) -> jax.Array:
+    _, mixtures = jnp.linalg.eigh(dot(rows, rows.T))
+    return dot(mixtures[:, -(frames.LOW_RANK // 2) :].T, rows)
