@@ -4,7 +4,9 @@ import importlib
 import math
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -91,12 +93,12 @@ class OurDriver:
     """Runs `prlmc_jax.sample` as a user would, so it pays for its own ESS checks and overshoot."""
 
     def __init__(self, recipe: Recipe, target: Target, logdensity: Density, rounds: int) -> None:
-        import prlmc_jax  # Not at the top, where it would add to the peers' memory.
+        from prlmc_jax import sampling  # Not at the top, where every peer would import it too.
 
-        self._sample = prlmc_jax.sample
-        if "split" in recipe.settings:
-            self._sample = importlib.import_module("prlmc_jax.driver").sample_with
+        self._sampling = sampling
         self._settings = recipe.settings | {"max_rounds": rounds, "progress": False}
+        # Users have no reason to drop the Gaussian split, so only the sampler's Setup offers it.
+        self._setup = partial(sampling.Setup, split=self._settings.pop("split", True))
         self._target, self._logdensity = target, logdensity
 
     def run(self, key: jax.Array, clock: Stopwatch, ess: float, length: int | None) -> None:
@@ -104,9 +106,10 @@ class OurDriver:
         start, args = self._target.start, self._target.args
         self.draws = np.empty((1, 0, start.size))
         self.notes: dict[str, Any] = {}
-        with warnings.catch_warnings(record=True) as caught, clock.running():
+        variant = mock.patch.object(self._sampling, "Setup", self._setup)
+        with variant, warnings.catch_warnings(record=True) as caught, clock.running():
             warnings.simplefilter("always")
-            result = self._sample(
+            result = self._sampling.sample(
                 key, self._logdensity, start, args=args, target_ess=ess, **self._settings
             )
             self.draws = np.asarray(result.draws)

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from benchmarks import targets
 from benchmarks.race import samplers, tables
+from benchmarks.race.measure import FINISHED
 from benchmarks.race.results import spread
 from benchmarks.race.tables import Cells
 
@@ -54,7 +55,7 @@ def draw(cells: Cells, folder: Path) -> None:
 
 
 def _compare(axes: Axes, cells: Cells, names: list[str], measure: str) -> None:
-    """Medians and ranges. A sampler that was run but did not finish is hollow, above the frame."""
+    """Medians and ranges. A sampler whose runs mostly failed is hollow, at the top."""
     for index, (sampler, label) in enumerate(LABELS.items()):
         style = {"color": COLOURS[index], "marker": MARKERS[index], "linestyle": "none"}
         style["markersize"] = 11 if sampler == samplers.OURS else 5.5
@@ -63,7 +64,7 @@ def _compare(axes: Axes, cells: Cells, names: list[str], measure: str) -> None:
                 continue
             x = place + 0.8 * ((index + 0.5) / len(LABELS) - 0.5)
             if values := spread(cell, measure):
-                high = values.high if np.isfinite(values.high) else values.median
+                high = max(run[measure] for run in cell["runs"] if run["status"] == FINISHED)
                 axes.plot([x, x], [values.low, high], color=style["color"], linewidth=1)
                 axes.plot(x, values.median, label=label, **style)
                 label = None
