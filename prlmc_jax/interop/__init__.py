@@ -1,0 +1,1 @@
+"""Bridges to the optional extras. Each module is imported only when it is used."""
