@@ -98,7 +98,8 @@ def one_round(
     room: jax.Array,
 ) -> tuple[Chains, Round]:
     """Advance every chain, each by no more than its `room` for draws."""
-    points = jax.vmap(Window.points)(chains.windows)
+    guessed = jax.vmap(Window.trace)(chains.windows)
+    points = guessed.points
     positions = tuning.frame.position(points)
     values, gradients = setup.batching.evaluate(potential, positions.reshape(setup.width, -1))
     values = values.reshape(points.shape[:2])
@@ -115,7 +116,7 @@ def one_round(
     # An error in a midpoint reaches the path only through its force, but reaches a draw in full.
     tolerance = jnp.sqrt(tuning.target_bias / 8) * jnp.where(is_due, 0.4, 1)
     windows, settled = jax.vmap(window.slide)(
-        chains.windows, points, forces, tolerance, most, *_fresh(key, setup, tuning)
+        chains.windows, guessed, forces, tolerance, most, *_fresh(key, setup, tuning)
     )
 
     outside = settled.left_support[:, None]
@@ -149,7 +150,9 @@ def _fresh(key: jax.Array, setup: Setup, tuning: Tuning) -> tuple[Slots, jax.Arr
     """A window's worth of new slots, and a new velocity, for each chain."""
     size, dtype = len(tuning.frame.center), tuning.frame.center.dtype
     shapes = (setup.width,), (2, setup.width, 2, size), (setup.num_chains, size)
-    timing, noise, velocities = slots.normals(key, dtype, *shapes)
+    # Noise of 32 bits is far finer than any bias here, and is quicker to compile and to draw.
+    normals = slots.normals(key, jnp.float32, *shapes)
+    timing, noise, velocities = (part.astype(dtype) for part in normals)
     flow = dynamics.oscillator(FRICTION, stiffness=float(setup.split))
     row = slots.build(flow, Grid.RANDOM, tuning.step_size, timing, noise)
     by_chain = jax.tree.map(lambda part: part.reshape(setup.num_chains, -1, *part.shape[1:]), row)

@@ -7,6 +7,7 @@ can watch the ESS, show progress, save and be interrupted.
 import dataclasses
 import math
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
-from prlmc_jax import convergence, memory, stages, storage
+from prlmc_jax import checks, convergence, memory, stages, storage
 from prlmc_jax.chains import Draw, Setup
 from prlmc_jax.layout import Layout
 from prlmc_jax.progress import Bar
@@ -50,6 +51,24 @@ class Job:
             lambda leaf: jax.ShapeDtypeStruct(leading + leaf.shape[2:], leaf.dtype),
             _record_block.eval_shape(self.recorder, point),
         )
+
+
+def first_snapshot(
+    job: Job, key: jax.Array, points: Any, target_bias: float, thinning: int
+) -> Snapshot:
+    """Run the search. Compiling is most of a small model's time, so the rounds compile meanwhile."""
+    setup = job.setup
+    inputs = (key, job.potential, setup, points, target_bias, thinning, job.max_rounds)
+    if checks.is_traced(inputs) or setup.batching.devices is not None:
+        return stages.first_snapshot(*inputs)  # type: ignore[no-any-return]
+    run = stages.start.eval_shape(setup, stages.first_snapshot.eval_shape(*inputs))
+    rounds = stages.advance.lower(job.potential, setup, run, np.int32(0), np.int32(0))
+    with ThreadPoolExecutor(max_workers=1) as pool:
+        pool.submit(rounds.compile)
+        snapshot: Snapshot = stages.first_snapshot(*inputs)
+        stages.start.lower(setup, snapshot).compile()
+        stages.review.lower(setup, run).compile()
+    return snapshot
 
 
 def traced(job: Job, snapshot: Snapshot) -> Record:

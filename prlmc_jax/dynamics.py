@@ -68,7 +68,8 @@ def oscillator(friction: float, stiffness: float) -> Dynamics:
     series = _oscillator_series(friction, stiffness)
 
     def flow(t: jax.Array) -> Flow:
-        terms = jnp.polyval(jnp.asarray(series[::-1], t.dtype), t[..., None])
+        powers = t[..., None] ** jnp.arange(len(series), dtype=t.dtype)
+        terms = jnp.matmul(powers, jnp.asarray(series, t.dtype), precision="highest")
         s, area, s_squared, speed_squared = jnp.unstack(terms, axis=-1)
         s, area = s * t, area * t**2
         slowed = -friction * s - stiffness * area

@@ -17,7 +17,8 @@ class Bar:
     def __init__(self, progress: bool | None) -> None:
         self._bar: Any = None
         self._wanted = progress is not False and jax.process_index() == 0
-        self._next_refresh = time.monotonic() + (0 if progress else _QUIET_SECONDS)
+        self._delay = 0 if progress else _QUIET_SECONDS
+        self._next_refresh: float | None = None
         self._next_ess, self._ess = 0.0, math.nan
 
     def __enter__(self) -> Self:
@@ -28,6 +29,8 @@ class Bar:
             self._bar.close()
 
     def is_due(self) -> bool:
+        if self._next_refresh is None:  # The clock starts once the rounds have compiled.
+            self._next_refresh = time.monotonic() + self._delay
         return self._wanted and time.monotonic() >= self._next_refresh
 
     def is_visible(self) -> bool:
@@ -47,7 +50,7 @@ class Bar:
             from tqdm.auto import tqdm  # This import looks for a notebook, and may warn.
 
             self._bar = tqdm(desc=phase, total=goal, unit="draw")
-        if now >= self._next_ess or count >= goal:
+        if now >= self._next_ess or count >= goal or math.isnan(self._ess):
             self._ess = ess()
             self._next_ess = now + 100 * (time.monotonic() - now)  # At most 1% of the time.
         about = "-" if math.isnan(self._ess) else f"~{self._ess:.0f}"

@@ -189,9 +189,7 @@ def run_job(job: Job, rng_key: jax.Array, points: Any, target_bias: float, thinn
     """Run a job from its start, which `starts.flatten` gives as `points`."""
     key, thinning = checks.key(rng_key), checks.count("thinning", thinning)
     target_bias = checks.positive("target_bias", target_bias)
-    snapshot = stages.first_snapshot(
-        key, job.potential, job.setup, points, target_bias, thinning, job.max_rounds
-    )
+    snapshot = driver.first_snapshot(job, key, points, target_bias, thinning)
     if not checks.is_traced((snapshot, job.recorder)):
         if stages.has_bad_start(jax.device_get(snapshot)):
             raise ValueError(starts.explain(job.potential, job.form.layout, points))

@@ -22,6 +22,11 @@ _LOST = 1.0
 _FADING = 0.7
 
 
+class Path(NamedTuple):
+    boundaries: jax.Array  # (R + 1, 2, p): position and velocity between the slots
+    points: jax.Array  # (R, p): the midpoints
+
+
 class Window(NamedTuple):
     start: jax.Array  # (2, p): position and velocity where the window begins
     slots: Slots
@@ -29,11 +34,16 @@ class Window(NamedTuple):
     last_point: jax.Array  # (p,): the last settled midpoint with a finite gradient
     last_force: jax.Array  # (p,): the force there
 
-    def points(self) -> jax.Array:
-        """The midpoints that the next round evaluates, shape (R, p)."""
-        return midpoints(
-            self.slots, path(self.slots, self.start, self.forces, self.slots.kick), self.forces
-        )
+    def trace(self) -> Path:
+        """The path that the forces imply. The next round evaluates its midpoints."""
+        boundaries = path(self.slots, self.start, self.forces, self.slots.kick)
+        # On the way to a midpoint, the force is between the last midpoint's and its own.
+        leading = (self.earlier(self.forces) + self.forces) / 2
+        return Path(boundaries, midpoints(self.slots, boundaries, leading))
+
+    def earlier(self, forces: jax.Array) -> jax.Array:
+        """For each slot, the force of the slot before it."""
+        return jnp.concatenate([self.last_force[None], forces[:-1]])
 
 
 class Settled(NamedTuple):
@@ -62,14 +72,14 @@ def empty(x: jax.Array, num_slots: int) -> Window:
 
 def slide(
     window: Window,
-    points: jax.Array,
+    guessed: Path,
     forces: jax.Array,
     tolerance: jax.Array,
     most: jax.Array,
     fresh_slots: Slots,
     fresh_velocity: jax.Array,
 ) -> tuple[Window, Settled]:
-    """Take in the `forces` at the window's `points`, and settle between 1 and `most` slots.
+    """Take in the `forces` at the `guessed` midpoints, and settle between 1 and `most` slots.
 
     A slot settles once its midpoint moves less than its `tolerance`.
     A force that is not finite marks a point outside the target's support.
@@ -79,22 +89,25 @@ def slide(
     finite = jnp.isfinite(forces).all(axis=1)
     softening = jnp.minimum(1, _HARDEST_KICK / (slots.length * largest))
     forces = jnp.where(finite[:, None], softening[:, None] * forces, 0)
+    changes = jnp.where(finite[:, None], forces - window.earlier(forces), 0)
+    braked = forces + _brake(slots.length[:, None], changes, guessed.boundaries[:-1, 1])
 
-    boundaries = path(slots, window.start, forces, slots.kick)
+    boundaries, refined = window._replace(forces=braked).trace()
     velocities = boundaries[1:, 1]
-    moved = _distance(midpoints(slots, boundaries, forces) - points)
+    moved = _distance(refined - guessed.points)
     good = finite & (jnp.max(jnp.abs(velocities), axis=1) <= _FASTEST)
     count = jnp.minimum(jnp.maximum(_leading(good & (moved < tolerance)), 1), most)
 
     diverged, left_support = (count > 0) & ~good[0], (count > 0) & ~finite[0]
     position, velocity = boundaries[count]
-    position = jnp.where(left_support, window.last_point, position)
     velocity = jnp.where(diverged | (slots.length[0] == 0), fresh_velocity, velocity)
+    # Outside the support, turn back. A new velocity would cool the chain, and crowd the bound.
+    turned = jnp.stack([window.last_point, -window.start[1]])
+    start = jnp.where(left_support, turned, jnp.stack([position, velocity]))
 
     index = jnp.arange(len(forces), dtype=count.dtype)
     trusted = _leading(good & (moved < _LOST))
-    guesses = jnp.where((index < trusted)[:, None], forces, 0)
-    earlier_forces = jnp.concatenate([window.last_force[None], forces])
+    guesses = jnp.where((index < trusted)[:, None], braked, 0)
     last = jnp.where(left_support, 0, count)
     tail = guesses[-1] * jnp.exp(-_FADING * jnp.cumsum(fresh_slots.length))[:, None]
 
@@ -102,14 +115,23 @@ def slide(
         return jax.lax.dynamic_slice_in_dim(jnp.concatenate([old, new]), count, len(old))
 
     slid = Window(
-        start=jnp.stack([position, velocity]),
+        start=start,
         slots=jax.tree.map(shifted, slots, fresh_slots),
         forces=shifted(guesses, tail),
-        last_point=jnp.concatenate([window.last_point[None], points])[last],
-        last_force=earlier_forces[last],
+        last_point=jnp.concatenate([window.last_point[None], guessed.points])[last],
+        last_force=jnp.concatenate([window.last_force[None], forces])[last],
     )
-    changes = jnp.where(finite[:, None], forces - earlier_forces[:-1], 0)
     return slid, Settled(count, forces, changes, velocities, diverged, left_support)
+
+
+def _brake(length: jax.Array, changes: jax.Array, velocities: jax.Array) -> jax.Array:
+    """The friction that belongs with the noise of a kick at a random time.
+
+    Noise of variance s² in a velocity leaves N(0, 1) intact only if a share s²/2 of the velocity
+    is lost with it. Here s² is δ²Δg²/14 if the force is smooth and δ²Δg²/6 if it jumps.
+    """
+    rate = length * changes**2 / 20
+    return velocities * rate / (1 + length * rate)
 
 
 def _distance(difference: jax.Array) -> jax.Array:
