@@ -1,0 +1,35 @@
+# Each target sets up what it needs, in a virtual environment of its own.
+PYTHON ?= python3
+VENV ?= .venv
+PYTEST_ARGS ?= -n 2
+
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --editable
+
+.PHONY: run test lint race
+
+run: $(VENV)/has-package
+	$(BIN)/python -m prlmc_jax
+
+test: $(VENV)/has-test
+	$(BIN)/python -m pytest $(PYTEST_ARGS)
+
+lint: $(VENV)/has-test $(VENV)/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+race: $(VENV)/has-bench
+	$(BIN)/python -m benchmarks.race $(RACE_ARGS)
+
+$(BIN)/uv:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv
+
+$(VENV)/has-package: pyproject.toml | $(BIN)/uv
+	$(INSTALL) .
+	touch $@
+
+$(VENV)/has-%: pyproject.toml | $(BIN)/uv
+	$(INSTALL) ".[$*]"
+	touch $@
