@@ -35,18 +35,24 @@ class Batching:
                 "Pass devices or axis_name, not both: devices shards the round for you, and "
                 "axis_name shards it over an axis of your own pmap or shard_map."
             )
-        return cls(
-            None if devices is None else _find_devices(devices),
-            axis_name,
-            None if batch_size is None else checks.count("batch_size", batch_size),
-        )
+        chosen = None if devices is None else _find_devices(devices)
+        if chosen and set(chosen).isdisjoint(jax.local_devices(backend=chosen[0].platform)):
+            raise ValueError(
+                f"devices={devices!r} includes no device of process {jax.process_index()}. Pass "
+                "jax.devices() on every host to share a run, or jax.local_devices() for its own."
+            )
+        size = None if batch_size is None else checks.count("batch_size", batch_size)
+        return cls(chosen, axis_name, size)
 
     def place(self, tree: Any) -> Any:
         """Copy arrays to every device that will need them, so that no later call has to."""
         if self.devices is None or checks.is_traced(tree):
             return jax.device_put(tree)
         everywhere = NamedSharding(Mesh(self.devices, (_AXIS,)), PartitionSpec())
-        return jax.device_put(jax.device_get(tree), everywhere)
+        if everywhere.is_fully_addressable:
+            return jax.device_put(tree, everywhere)
+        # Each host has its own copy, which device_put would gather from all hosts to compare.
+        return jax.jit(_identity, out_shardings=everywhere)(jax.device_get(tree))
 
     def evaluate(self, potential: Partial, points: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The potential, shape (n,), and its gradient, shape (n, p), at n points."""
@@ -58,6 +64,21 @@ class Batching:
         return _on_one_device(potential, points, self.batch_size)
 
 
+def varying_axes(*types: Any) -> frozenset[Hashable]:
+    """The mesh axes along which a `shard_map` that checks them knows these types to differ."""
+    return frozenset().union(*(each.manual_axis_type.varying for each in types))
+
+
+def varying(array: jax.Array, axes: frozenset[Hashable]) -> jax.Array:
+    """Mark `array` as differing along `axes`, as the start of a loop must be if its end is."""
+    missing = tuple(axes - varying_axes(jax.typeof(array)))
+    return lax.pcast(array, missing, to="varying") if missing else array
+
+
+def _identity(tree: Any) -> Any:
+    return tree
+
+
 def _on_one_device(potential: Partial, points: jax.Array, batch_size: int | None) -> Any:
     try:
         if batch_size is None or batch_size >= len(points):
@@ -65,6 +86,10 @@ def _on_one_device(potential: Partial, points: jax.Array, batch_size: int | None
         return lax.map(potential, points, batch_size=batch_size)
     except NotImplementedError:  # Code outside JAX may have no batching rule.
         return lax.map(potential, points)
+    except TypeError as error:
+        if varying_axes(jax.typeof(points)):
+            error.add_note("If the density holds a loop, pass check_vma=False to jax.shard_map.")
+        raise
 
 
 def _on_axis(
@@ -83,16 +108,22 @@ def _on_axis(
     mine = points[jnp.minimum(rows, len(points) - 1)]  # Spare rows repeat the last point.
     values, gradients = _on_one_device(potential, mine, batch_size)
     packed = jnp.concatenate([values[:, None], gradients], axis=1)
-    packed = lax.all_gather(packed, axis_name, tiled=True, to="invarying")[: len(points)]
+    # Where shard_map does not check what varies, only a plain gather has the right derivative.
+    to = "invarying" if varying_axes(jax.typeof(packed)) else "varying"
+    packed = lax.all_gather(packed, axis_name, tiled=True, to=to)[: len(points)]
     return packed[:, 0], packed[:, 1:]
 
 
 def _on_devices(
     potential: Partial, points: jax.Array, devices: tuple[Any, ...], batch_size: int | None
 ) -> Any:
-    def share(_: jax.Array, potential: Partial, points: jax.Array) -> Any:
+    def share(_: jax.Array | None, potential: Partial, points: jax.Array) -> Any:
         return _on_axis(potential, points, _AXIS, batch_size)
 
+    if jax.process_count() > 1:  # Inside jit, pmap reaches only this host's devices.
+        mesh, whole = Mesh(devices, (_AXIS,)), PartitionSpec()
+        across = jax.shard_map(share, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+        return across(None, potential, points)
     mapped = jax.pmap(share, _AXIS, in_axes=(0, None, None), out_axes=None, devices=devices)
     return mapped(jnp.zeros(len(devices), points.dtype), potential, points)  # pmap must map one.
 

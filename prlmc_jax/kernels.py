@@ -14,10 +14,10 @@ from jax import lax
 from jax.tree_util import Partial
 
 from prlmc_jax import block, checks, dynamics, memory, slots, target
-from prlmc_jax.gradients import Batching, Devices
+from prlmc_jax.gradients import Batching, Devices, varying, varying_axes
 from prlmc_jax.layout import Layout, PyTree, as_position
 from prlmc_jax.slots import Grid
-from prlmc_jax.staging import stage
+from prlmc_jax.staging import lift, stage
 from prlmc_jax.target import LogDensity
 
 Scalar = float | jax.Array
@@ -181,6 +181,9 @@ def run(
     layout = Layout.of(state.position)
     size = num_steps // thinning * layout.size * layout.dtype.itemsize
     memory.require(size, "The stored positions", "Raise thinning or lower num_steps")
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        axes = varying_axes(*jax.make_jaxpr(algorithm.step)(key, state).out_avals)
+        state = jax.tree.map(lambda leaf: varying(leaf, axes), state)
     step = stage(algorithm.step, key, state, identity=(algorithm.step,))
     return _run(step, key, state, num_steps, thinning)  # type: ignore[no-any-return]
 
@@ -229,17 +232,47 @@ def _build(
             velocity = friction**0.5 * noise
         return LangevinState(position, layout.unflatten(velocity))
 
-    def step(rng_key: jax.Array, state: LangevinState) -> tuple[LangevinState, StepInfo]:
-        key, layout = checks.key(rng_key), Layout.of(state.position)
-        potential = Partial(target.flat_potential(logdensity_fn, layout))
+    def advance(key: jax.Array, state: LangevinState) -> tuple[LangevinState, StepInfo]:
+        layout = Layout.of(state.position)
         start = jnp.stack([layout.flatten(part) for part in state if part is not None])
         length = jnp.asarray(step_size / num_midpoints, layout.dtype)
         shapes = (num_midpoints,), (2, num_midpoints, *start.shape)
         row = slots.build(flow, grid, length, *slots.normals(key, layout.dtype, *shapes))
-        end, correction = block.step(
-            lambda points: batching.evaluate(potential, points)[1], row, start, num_rounds
-        )
+        potential = target.flat_potential(logdensity_fn, layout)
+        end, correction = _cross_block(potential, batching, row, start, num_rounds)
         info = StepInfo(jnp.isfinite(end).all(), correction)
         return LangevinState(*map(layout.unflatten, end)), info
 
+    def step(rng_key: jax.Array, state: LangevinState) -> Any:
+        key = checks.key(rng_key)
+        if (state.velocity is None) != (friction is None):
+            raise ValueError("state is from another kind of sampler. Make it with this one's init.")
+        if batching.axis_name is not None:  # A stored trace would fix the size of the axis.
+            return advance(key, state)
+        place = batching.place if batching.devices and not checks.is_traced((key, state)) else None
+        staged = stage(advance, key, state, identity=(logdensity_fn, advance), place=place)
+        return _call(staged, key, state)
+
     return SamplingAlgorithm(init, step)
+
+
+@jax.jit
+def _call(staged: Partial, *args: Any) -> Any:
+    return staged(*args)
+
+
+def _cross_block(
+    potential: Callable[[jax.Array], Any],
+    batching: Batching,
+    row: slots.Slots,
+    start: jax.Array,
+    num_rounds: int,
+) -> tuple[jax.Array, jax.Array]:
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        # The key or the data may differ along a mesh axis where the start does not. Unless the
+        # start is marked to match, shard_map sums its gradient over that axis.
+        types = jax.make_jaxpr(potential)(start[0]).out_avals
+        start = varying(start, varying_axes(jax.typeof(row.noise), *types))
+    # Lifted data reaches `pmap` as an argument. Over the user's axis, the program is the user's.
+    lifted = lift(potential, start[0]) if batching.axis_name is None else Partial(potential)
+    return block.step(lambda points: batching.evaluate(lifted, points)[1], row, start, num_rounds)
