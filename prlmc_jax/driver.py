@@ -7,6 +7,7 @@ can watch the ESS, show progress, save and be interrupted.
 import dataclasses
 import math
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -25,7 +26,7 @@ from prlmc_jax.record import Ending, Form, Record
 from prlmc_jax.stages import Run, Snapshot
 
 _FIRST_CHECK = 16  # draws per chain before the ESS means anything
-_PATIENCE = 1000  # draws per chain after which chains that still disagree are given up
+_PATIENCE = 3000  # rounds after which chains that do not mix are given up
 _SECONDS_BETWEEN_SAVES = 2.0
 
 
@@ -119,7 +120,7 @@ def on_host(job: Job, run: Run, earlier: Draw | None = None) -> Record:
     reached = _Reached(run, jax.device_get(run.reviewed), int(run.rounds), (earlier,), count)
     last_round = job.max_rounds
     goal = max(count, _FIRST_CHECK) if job.num_draws is None else count + job.num_draws
-    ending, next_save = None, 0.0
+    ending, next_save, next_look = None, 0.0, reached.rounds + _PATIENCE
     with Bar(job.progress) as bar:
         try:
             while ending is None:
@@ -129,6 +130,9 @@ def on_host(job: Job, run: Run, earlier: Draw | None = None) -> Record:
                     ending = Ending.HOPELESS
                 elif reached.rounds >= last_round:
                     ending = Ending.MAX_ROUNDS
+                elif reached.rounds >= next_look:
+                    next_look += next_look // 4
+                    ending = Ending.NOT_MIXING if _is_futile(job, reached, goal) else None
                 else:
                     reached = _advanced(job, reached, goal, last_round)
                     if bar.is_due():
@@ -168,24 +172,40 @@ def _next_goal(job: Job, reached: _Reached) -> tuple[int, Ending | None]:
     count, target = reached.count, job.target_ess
     if target is None:
         return count, Ending.FINISHED
-    stored = reached.draws().position
-    values = Layout.of(stored, leading_axes=2).flatten(stored)
-    if not job.form.stores_position:  # A function of the position may well be constant.
-        values = values[..., convergence.varies(values)]
-    if values.size == 0:
-        return count, Ending.NOT_MIXING
-    ess = convergence.by_columns(convergence.ess_of_moments, values).min()
+    values = _watched(job, reached)
+    ess = _smallest(convergence.ess_of_moments, values)
     if ess >= target:  # Ranks are slow to find, and seldom give the smallest.
-        ess = convergence.by_columns(convergence.ess_bulk, values).min()
+        ess = _smallest(convergence.ess_bulk, values)
     if ess >= target:
         return count, Ending.FINISHED
-    if count >= _PATIENCE and not ess > max(2 * job.setup.num_chains, 8):
-        return count, Ending.NOT_MIXING
     # Aim a little short of what the ESS so far predicts, since it is noisy.
     growth = min(1.0, 0.7 * (target / ess - 1)) if ess > 0 else 1.0
     if values.nbytes * (1 + growth) > memory.limit():
         return count, Ending.MEMORY
     return count + math.ceil(count * max(growth, 0.02)), None
+
+
+def _is_futile(job: Job, reached: _Reached, goal: int) -> bool:
+    """Whether most of the run is still ahead, and its ESS is small and no longer grows."""
+    num_chains, count = job.setup.num_chains, reached.count
+    if count < max(_FIRST_CHECK, 800 / num_chains) or (job.num_draws and 2 * count > goal):
+        return False
+    values = _watched(job, reached)
+    ess, early = (_smallest(convergence.ess_of_moments, values[:, :n]) for n in (count, count // 4))
+    return not ess > min(6 * max(num_chains, 4), 1.6 * early)
+
+
+def _watched(job: Job, reached: _Reached) -> np.ndarray:
+    """The stored quantities whose ESS counts, with shape (chain, draw, quantity)."""
+    stored = reached.draws().position
+    values: np.ndarray = Layout.of(stored, leading_axes=2).flatten(stored)
+    if job.form.stores_position or not convergence.varies(values).any():
+        return values
+    return values[..., convergence.varies(values)]  # A function of the position may be constant.
+
+
+def _smallest(ess: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> float:
+    return float(convergence.by_columns(ess, values).min())
 
 
 def _show(bar: Bar, job: Job, reached: _Reached, goal: int) -> None:
@@ -203,7 +223,7 @@ def _rough_ess(reached: _Reached) -> float:
         return np.concatenate(rows, axis=1, dtype=np.float64)
 
     leaves = jax.tree.leaves(jax.tree.map(few, *(block.position for block in reached.blocks)))
-    return float(convergence.by_columns(convergence.ess_of_moments, np.dstack(leaves)).min())
+    return _smallest(convergence.ess_of_moments, np.dstack(leaves))
 
 
 def _save(job: Job, reached: _Reached, path: Path) -> float:

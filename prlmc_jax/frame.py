@@ -80,16 +80,19 @@ def hessian_factor(hessian: jax.Array) -> jax.Array:
     return columns * jnp.maximum(jnp.abs(curvature), floor) ** -0.5
 
 
-def fisher_factor(x: jax.Array, gradients: jax.Array, ridge: jax.Array) -> jax.Array:
+def fisher_factor(
+    x: jax.Array, gradients: jax.Array, ridge: jax.Array, is_bounded: jax.Array
+) -> jax.Array:
     """A matrix F for which S = F Fᵀ solves S C_g S = C_x.
 
     That S minimises the Fisher divergence to N(0, I), as nutpie's does. It is exact for a
     Gaussian, wherever the samples lie. The rows are centred and weighted, so that xᵀx is C_x.
+    Gradients do not feel a bound, so S is then kept from exceeding C_x.
     """
     prior = ridge * jnp.eye(x.shape[1], dtype=x.dtype)
     root = jnp.linalg.cholesky(dot(x.T, x) + prior)
     spread, axes = jnp.linalg.eigh(dot(root.T, dot(dot(gradients.T, gradients) + prior, root)))
-    return dot(root, axes) * jnp.maximum(spread, ridge**2) ** -0.25
+    return dot(root, axes) * jnp.maximum(spread, jnp.where(is_bounded, 1, ridge**2)) ** -0.25
 
 
 def dense_times(frame: Frame, factor: jax.Array) -> Frame:
@@ -107,12 +110,15 @@ def subspace(frame: Frame, candidates: jax.Array) -> jax.Array:
     return columns.at[:, : len(frame.stretch)].set(frame.basis)
 
 
-def low_rank_times(frame: Frame, columns: jax.Array, factor: jax.Array) -> Frame:
-    """Apply `factor` within a `subspace`, and keep the directions that are stretched most."""
+def low_rank_times(frame: Frame, columns: jax.Array, factor: jax.Array, widest: float) -> Frame:
+    """Apply `factor` within a `subspace`, and keep the directions that are stretched most.
+
+    Narrow ones count double, because the narrowest that is left out sets the step.
+    """
     stretch = jnp.ones(len(factor), factor.dtype).at[: len(frame.stretch)].set(frame.stretch)
     axes, stretch, _ = jnp.linalg.svd(stretch[:, None] * factor)
-    stretch = jnp.maximum(stretch, jnp.finfo(stretch.dtype).eps)
-    _, kept = jax.lax.top_k(jnp.abs(jnp.log(stretch)), len(frame.stretch))
+    stretch = jnp.clip(stretch, jnp.finfo(stretch.dtype).eps, widest)
+    _, kept = jax.lax.top_k(jnp.maximum(stretch, stretch**-2), len(frame.stretch))
     return frame._replace(basis=dot(columns, axes[:, kept]), stretch=stretch[kept])
 
 

@@ -20,12 +20,13 @@ from prlmc_jax import frame as frames
 from prlmc_jax.chains import Setup
 from prlmc_jax.frame import Frame, dot
 from prlmc_jax.gradients import Batching
+from prlmc_jax.target import rounding
 
 _MOST_SURVEYS = 40
+_MOST_IDLE = 12  # surveys at one place: enough for a flat direction to run away
 _FEWEST_TRIALS = 16
 # A gradient in the frame is the distance to the mode, in standard deviations.
 _AT_MODE = 0.3
-_WITHIN_REACH = 6.0
 _PROBE = 0.25  # The step of a difference, in the frame: long enough to beat rounding and kinks.
 _WALL = 100.0  # The curvature assumed along a probe that finds no finite density.
 
@@ -43,6 +44,7 @@ class Search(NamedTuple):
     best_value: jax.Array
     best_mass: jax.Array
     setbacks: jax.Array
+    idle: jax.Array
     surveys: jax.Array
     rounds: jax.Array
     done: jax.Array
@@ -65,11 +67,15 @@ def search(
         # The first descent has no gradient yet, and only evaluates the start.
         steps = jnp.where(state.surveys == 0, 1, most_steps)
         steps = jnp.minimum(steps, (max_rounds - state.rounds - survey_rounds) // line_rounds)
-        point, steps = _descend(evaluate, state.frame, state.point, steps, num_trials, _AT_MODE)
+        point, steps = _descend(evaluate, state.frame, state.point, steps, num_trials, -jnp.inf)
+        travel = jnp.max(jnp.abs(state.frame.coordinates(point.position)))
         before = _resolvable(state.frame._replace(center=point.position))
-        frame, widths = _survey(
-            jax.random.fold_in(key, state.surveys), evaluate, before, point, setup
-        )
+        is_idle = (state.surveys > 0) & (travel < 1e-3)
+        # A slope that cannot be descended ends at a bound, and itself sets the width there.
+        slope = jnp.where(is_idle, point.gradient, 0)
+        survey_key = jax.random.fold_in(key, state.surveys)
+        frame, widths = _survey(survey_key, evaluate, before, point, slope, setup)
+        state = state._replace(idle=jnp.where(is_idle, state.idle + 1, 0))
         state = _judged(state, point, before, frame, widths)
         rounds = state.rounds + steps * line_rounds + survey_rounds
         return state._replace(surveys=state.surveys + 1, rounds=rounds)
@@ -81,15 +87,24 @@ def search(
     frame, zero = frames.unit(key, start), jnp.int32(0)
     unknown = jnp.full((), jnp.inf, start.dtype)
     point = Point(start, unknown, jnp.zeros_like(start))
-    state = Search(point, frame, frame, unknown, -unknown, zero, zero, zero, jnp.array(False))
+    state = Search(point, frame, frame, unknown, -unknown, *[zero] * 4, jnp.array(False))
     state = lax.while_loop(goes_on, iterate, state)
     return state.best, state.best_value, state.rounds
 
 
 def approach(
-    potential: Partial, setup: Setup, frame: Frame, starts: jax.Array, max_rounds: jax.Array
+    potential: Partial,
+    setup: Setup,
+    frame: Frame,
+    center_value: jax.Array,
+    starts: jax.Array,
+    max_rounds: jax.Array,
 ) -> tuple[Point, jax.Array]:
-    """Bring each chain's own start within reach of its nearest mode. Also returns the rounds."""
+    """Bring each chain's own start down to a plausible level, or to its nearest mode.
+
+    Also returns the rounds spent.
+    """
+    plausible = center_value + starts.shape[1] + 5  # A Gaussian's draws lie about p/2 above.
     evaluate = _evaluator(potential, setup.batching, setup.num_midpoints)
     num_trials = _rounded_up(_FEWEST_TRIALS, setup.num_midpoints)
     line_rounds = num_trials // setup.num_midpoints
@@ -99,7 +114,7 @@ def approach(
         point = jax.tree.map(lambda part: part[0], evaluate(start[None]))
         steps = jnp.where(_is_finite(point), most_steps, 0)
         point = point._replace(value=jnp.where(_is_finite(point), point.value, jnp.inf))
-        return _descend(evaluate, frame, point, steps, num_trials, _WITHIN_REACH)
+        return _descend(evaluate, frame, point, steps, num_trials, plausible)
 
     points, steps = jax.vmap(walk)(starts)
     return points, 1 + steps.max() * line_rounds
@@ -114,19 +129,23 @@ def _judged(state: Search, point: Point, before: Frame, frame: Frame, widths: ja
     """Keep the better of the new frame and the best so far, and decide whether to stop."""
     # Only widths that a probe has reached count towards the mass.
     mass = before.log_volume() + jnp.log(jnp.minimum(widths, 1)).sum() - point.value
-    rounding = _rounding(point.value)
-    same_place = point.value > state.best_value - 1 - rounding
-    better = jnp.isfinite(point.value) & (same_place | (mass > state.best_mass - rounding))
+    noise = rounding(point.value)
+    same_place = point.value > state.best_value - 1 - noise
+    better = jnp.isfinite(point.value) & (same_place | (mass > state.best_mass - noise))
     setbacks = jnp.where(better, 0, state.setbacks + 1)
-    converged = _is_flat(frame, point, _AT_MODE) & (jnp.abs(jnp.log(widths)).max() < 0.5)
+    converged = _is_at_mode(frame, point) & (jnp.abs(jnp.log(widths)).max() < 0.5)
     best, best_value, best_mass = _select(
         better, (frame, point.value, mass), (state.best, state.best_value, state.best_mass)
     )
-    done = (
-        converged | has_run_away(frame, -point.value) | (setbacks >= 2) | ~jnp.isfinite(point.value)
-    )
-    return Search(
-        point, frame, best, best_value, best_mass, setbacks, state.surveys, state.rounds, done
+    futile = (setbacks >= 2) | (state.idle >= _MOST_IDLE) | ~jnp.isfinite(point.value)
+    return state._replace(
+        point=point,
+        frame=frame,
+        best=best,
+        best_value=best_value,
+        best_mass=best_mass,
+        setbacks=setbacks,
+        done=converged | futile | has_run_away(frame, -point.value),
     )
 
 
@@ -136,13 +155,16 @@ def _descend(
     point: Point,
     most_steps: jax.Array,
     num_trials: int,
-    flat: float,
+    low_enough: jax.Array | float,
 ) -> tuple[Point, jax.Array]:
-    """L-BFGS in the frame's coordinates. It stops once no gradient there is above `flat`.
+    """L-BFGS in the frame's coordinates. It stops at a mode, or once the value is `low_enough`.
 
     Returns where it ends and its number of steps.
     """
     lbfgs = optax.scale_by_lbfgs(scale_init_precond=False)
+
+    def has_arrived(point: Point) -> jax.Array:
+        return _is_at_mode(frame, point) | (point.value < low_enough)
 
     def step(carry: Any) -> Any:
         point, x, memory, steps, _ = carry
@@ -154,11 +176,11 @@ def _descend(
         trials = evaluate(point.position + lengths[:, None] * line)
         choice, found = _first_minimum(point, trials, line)
         point = _select(found, jax.tree.map(lambda part: part[choice], trials), point)
-        arrived = ~found | _is_flat(frame, point, flat)
+        arrived = ~found | has_arrived(point)
         return point, x + lengths[choice] * direction, memory, steps + 1, arrived
 
     origin = jnp.zeros_like(point.position)
-    arrived = jnp.isfinite(point.value) & _is_flat(frame, point, flat)
+    arrived = jnp.isfinite(point.value) & has_arrived(point)
     carry = (point, origin, lbfgs.init(origin), jnp.int32(0), arrived)
     point, _, _, steps, _ = lax.while_loop(lambda c: ~c[4] & (c[3] < most_steps), step, carry)
     return point, steps
@@ -167,10 +189,11 @@ def _descend(
 def _trial_steps(step: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
     """A direction, and rising lengths along it: close together near `step`, but reaching far."""
     step = jnp.nan_to_num(step, nan=0)
-    size = jnp.clip(jnp.max(jnp.abs(step)), 1e-30, 1e30)
+    largest = jnp.maximum(jnp.max(jnp.abs(step)), 1e-30)
+    size = jnp.minimum(largest, 1e30)
     t = jnp.asarray((np.arange(count) - count // 2) / (count / 2), step.dtype)
     reach = jnp.where(t < 0, jnp.log(1e2 * jnp.maximum(size, 1)), 8.0)
-    return step / size, size * jnp.exp(t + reach * t**3)
+    return step / largest, size * jnp.exp(t + reach * t**3)
 
 
 def _first_minimum(start: Point, trials: Point, line: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -179,7 +202,7 @@ def _first_minimum(start: Point, trials: Point, line: jax.Array) -> tuple[jax.Ar
     Slopes decide, because they keep their digits when the density has a large constant.
     """
     slopes = dot(trials.gradient, line / jnp.maximum(jnp.max(jnp.abs(line)), 1e-30))
-    usable = _is_finite(trials) & (trials.value <= start.value + _rounding(start.value))
+    usable = _is_finite(trials) & (trials.value <= start.value + rounding(start.value))
     falling = usable & (slopes < 0)
     index = jnp.arange(len(slopes), dtype=jnp.int32)
     turn = jnp.min(jnp.where(falling, len(slopes), index))
@@ -188,23 +211,31 @@ def _first_minimum(start: Point, trials: Point, line: jax.Array) -> tuple[jax.Ar
 
 
 def _survey(
-    key: jax.Array, evaluate: Callable[[jax.Array], Point], frame: Frame, point: Point, setup: Setup
+    key: jax.Array,
+    evaluate: Callable[[jax.Array], Point],
+    frame: Frame,
+    point: Point,
+    slope: jax.Array,
+    setup: Setup,
 ) -> tuple[Frame, jax.Array]:
-    """Fit the frame to the curvature at its center. Also returns the factors by which it grew."""
+    """Fit the frame to the curvature at its center. Also returns the factors by which it grew.
+
+    The outer product of `slope` is added to the Hessian.
+    """
     size, dtype = len(frame.center), frame.center.dtype
 
     def curvature(frame: Frame, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
         probes = evaluate(frame.position(_PROBE * rows))
         products = frame.gradient(probes.gradient - point.gradient) / _PROBE
+        products += jnp.outer(dot(rows, frame.gradient(slope)), frame.gradient(slope))
         finite = (jnp.isfinite(probes.value) & jnp.isfinite(products).all(axis=1))[:, None]
         return jnp.where(finite, jnp.clip(products, -1e30, 1e30), _WALL * rows), finite
 
     if frame.is_dense:
         # Spare room in the batch probes the axes from the other side too.
         row = np.arange(_rounded_up(size, setup.width))
-        axes = jax.nn.one_hot(row % size, size, dtype=dtype) * (1 - 2 * (row // size % 2))[
-            :, None
-        ].astype(dtype)
+        sides = (1 - 2 * (row // size % 2)).astype(dtype)
+        axes = sides[:, None] * jax.nn.one_hot(row % size, size, dtype=dtype)
         products, finite = curvature(frame, axes)
         weights = axes * jnp.where(finite, 1, 1e-6).astype(dtype)
         factor = frames.hessian_factor(dot((weights / jnp.abs(weights).sum(axis=0)).T, products))
@@ -218,7 +249,8 @@ def _survey(
     added, _ = curvature(scaled, columns.T[len(known) :])
     factor = frames.hessian_factor(dot(jnp.concatenate([known, added]), columns))
     widths = jnp.concatenate([scaled.scale / frame.scale, jnp.linalg.norm(factor, axis=0)])
-    return frames.low_rank_times(scaled, columns, factor), widths
+    # Little curvature here only shows that the diagonal is still too narrow.
+    return frames.low_rank_times(scaled, columns, factor, widest=1), widths
 
 
 def _survey_rounds(size: int, width: int) -> int:
@@ -246,16 +278,12 @@ def _resolvable(frame: Frame) -> Frame:
     return frame._replace(scale=jnp.maximum(frame.scale, least))
 
 
-def _is_flat(frame: Frame, point: Point, flat: float) -> jax.Array:
-    return jnp.max(jnp.abs(frame.gradient(point.gradient))) < flat
+def _is_at_mode(frame: Frame, point: Point) -> jax.Array:
+    return jnp.max(jnp.abs(frame.gradient(point.gradient))) < _AT_MODE
 
 
 def _is_finite(points: Point) -> jax.Array:
     return jnp.isfinite(points.value) & jnp.isfinite(points.gradient).all(axis=-1)
-
-
-def _rounding(value: jax.Array) -> jax.Array:
-    return 8 * jnp.finfo(value.dtype).eps * jnp.abs(value)
 
 
 def _rounded_up(count: int, multiple: int) -> int:

@@ -21,7 +21,7 @@ from prlmc_jax.warmup import History
 SPACING = 2.0
 
 _FIRST_STAGE = 6
-_LONGEST_WARMUP = 3000
+_LONGEST_WARMUP = 1500
 _MOST_STAGES = 64
 _LONGEST_CALL = 64  # rounds between chances to show progress, save or stop
 
@@ -81,7 +81,7 @@ def first_snapshot(
         values = jnp.full(setup.num_chains, jnp.where(rounds > 0, value, jnp.nan))
     else:
         (positions, values, _), more = search.approach(
-            potential, setup, frame, starts, budget - rounds
+            potential, setup, frame, value, starts, budget - rounds
         )
         rounds += more
     numbers = (warmup.FIRST_STEP, target_bias, SPACING * thinning)
@@ -143,7 +143,7 @@ def review(setup: Setup, run: Run) -> Run:
     """End a stage: retune, decide whether warm-up is over, and begin a longer stage."""
     before, stage = snapshot_of(run), run.stage
     tuning = before.tuning
-    frame, change = warmup.refit(tuning.frame, run.history, stage.time, before.warm)
+    frame, change = warmup.refit(tuning.frame, run.history, stage, before.warm)
     overdue = run.rounds - jnp.nan_to_num(before.stages[0, 0], nan=jnp.inf) > _LONGEST_WARMUP
     warm = before.warm | warmup.is_over(setup, tuning, stage, change) | overdue
     row = jnp.stack([run.rounds.astype(change.dtype), tuning.step_size, stage.largest_heat()])

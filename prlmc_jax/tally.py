@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from prlmc_jax.chains import FRICTION, Round
 from prlmc_jax.frame import dot
+from prlmc_jax.target import rounding
 
 
 class Tally(NamedTuple):
@@ -26,6 +27,7 @@ class Tally(NamedTuple):
     kinetic: jax.Array  # (p,): v²
     virial: jax.Array  # (p,): x·∂f
     virial_squared: jax.Array  # (p,)
+    jumps: jax.Array  # (p,): moves over which f defied its gradient, shared among the coordinates
 
     def plus(self, other: "Tally") -> "Tally":
         return Tally(*(a + b for a, b in zip(self, other, strict=True)))
@@ -40,7 +42,7 @@ class Tally(NamedTuple):
 def empty(like: jax.Array) -> Tally:
     """An empty tally for positions like this one."""
     count, number, vector = jnp.int32(0), jnp.zeros((), like.dtype), jnp.zeros_like(like)
-    return Tally(number, *[count] * 4, vector, number, *[vector] * 4)
+    return Tally(number, *[count] * 4, vector, number, *[vector] * 5)
 
 
 def of_round(found: Round, hottest: jax.Array) -> Tally:
@@ -69,4 +71,18 @@ def of_round(found: Round, hottest: jax.Array) -> Tally:
         kinetic=integral(found.settled.velocities**2),
         virial=integral(virial),
         virial_squared=integral(virial**2),
+        jumps=_jumps(found),
     )
+
+
+def _jumps(found: Round) -> jax.Array:
+    """The dynamics see only gradients. This is the one check that the density agrees with them."""
+    moves, logdensities = jnp.diff(found.points, axis=1), found.draws.logdensity
+    work = jnp.sum((found.gradients[:, 1:] + found.gradients[:, :-1]) / 2 * moves, axis=2)
+    # The trapezoid rule is exact for the force of N(0, I), and errs only through the rest.
+    rest = jnp.abs(found.settled.forces)
+    slack = 0.25 + jnp.sum((rest[:, 1:] + rest[:, :-1]) * jnp.abs(moves), axis=2)
+    slack += rounding(logdensities[:, 1:])
+    jumped = (found.durations[:, 1:] > 0) & (jnp.abs(jnp.diff(logdensities) + work) > slack)
+    shares = moves**2 / jnp.sum(moves**2, axis=2, keepdims=True)
+    return jnp.where(jumped[..., None], shares, 0).sum(axis=(0, 1))

@@ -69,6 +69,11 @@ def recorder(keep: Callable[[PyTree], PyTree] | None, layout: Layout) -> Partial
     return stage(record, point, identity=(keep, layout))
 
 
+def rounding(value: jax.Array) -> jax.Array:
+    """How far rounding may have moved a value of the potential."""
+    return 8 * jnp.abs(value) * float(jnp.finfo(value.dtype).eps)
+
+
 def _apply(staged: Partial, data: list[Any], flat: jax.Array) -> Any:
     return staged(data, flat)
 

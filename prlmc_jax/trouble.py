@@ -19,6 +19,8 @@ _REPARAMETERISE = (
 )
 # Divergences per unit of time. Fewer disturb under 0.2% of the draws.
 _TOLERATED_DIVERGENCES = 1e-3
+# Jumps per unit of time. A smooth density gives a few, in the tails.
+_TOLERATED_JUMPS = 0.02
 
 
 class SamplingWarning(UserWarning):
@@ -32,7 +34,7 @@ def messages(record: Record, diagnostics: Diagnostics) -> list[str]:
     )
     if stages.is_hopeless(report.snapshot):
         return [report.hopeless()]
-    return [*report.precision(), *report.bias(), *report.mixing(), *report.ending()]
+    return [*report.precision(), *report.ending(), *report.bias(), *report.mixing()]
 
 
 class _Report:
@@ -81,6 +83,8 @@ class _Report:
         virial, virial_excess = self._temperature(kept.virial, kept.mean(kept.virial_squared) - 1)
         kinetic, kinetic_excess = self._temperature(kept.kinetic, 2)
         hottest = np.argmax(kept.heat)
+        # Jumps show only between neighbouring slots that settle in the same round.
+        watched_time = kept.time * (1 - kept.chain_rounds / kept.slots)
         if kept.exits > tolerated:
             yield (
                 f"The log density or its gradient was not finite {kept.exits} times, most likely "
@@ -98,6 +102,13 @@ class _Report:
                 f"The estimated bias in variance is {kept.largest_heat():.1%}, against a "
                 f"target_bias of {target:.1%}, and is worst at {self.names[hottest]}. "
                 f"{_REPARAMETERISE}"
+            )
+        elif kept.jumps.sum() > max(10, _TOLERATED_JUMPS * watched_time):
+            yield (
+                f"The log density and its gradient disagreed {kept.jumps.sum():.0f} times, most "
+                f"along {self.names[kept.jumps.argmax()]}, and the draws follow only the gradient. "
+                "Smooth any jump in the density, check any custom or stopped gradient, and use 64 "
+                "bits if large terms cancel."
             )
         else:
             checks = ("kinetic", kinetic, kinetic_excess), ("virial", virial, virial_excess)
@@ -158,9 +169,11 @@ class _Report:
             case Ending.INTERRUPTED:
                 yield f"The run was interrupted {reached}. Go on with prlmc_jax.resume."
             case Ending.NOT_MIXING:
+                apart = np.abs(self.snapshot.positions - self.frame.center) / self.frame.scale
                 yield (
-                    f"The run gave up on target_ess {reached}, because the ESS was not growing. "
-                    "Look for separated modes or an improper density, or reparameterise."
+                    f"The run gave up {reached}, because the chains were not mixing. They are "
+                    f"furthest apart along {self.names[apart.mean(axis=0).argmax()]}. Look there "
+                    "for separated modes or an improper density, or reparameterise."
                 )
             case Ending.MEMORY:
                 yield (

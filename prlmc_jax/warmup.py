@@ -1,5 +1,6 @@
-"""What a stage of rounds teaches: refit the frame, set the step from the heat, and judge the warm-up."""
+"""What a stage of rounds teaches: the next frame, the next step, and whether warm-up is over."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -43,10 +44,8 @@ def record(history: History, setup: Setup, found: Round, progress: jax.Array) ->
     return History(*map(written, history, (found.points, found.gradients, weights)))
 
 
-def refit(
-    frame: Frame, history: History, time: jax.Array, warm: jax.Array
-) -> tuple[Frame, jax.Array]:
-    """The frame that fits a stage of this total `time`, and the most that a coordinate changed."""
+def refit(frame: Frame, history: History, stage: Tally, warm: jax.Array) -> tuple[Frame, jax.Array]:
+    """The frame that fits a stage, and the most that a coordinate changed."""
     size = len(frame.center)
     x, gradients = history.points.reshape(-1, size), history.gradients.reshape(-1, size)
     weights = _without_outliers(history.weights.reshape(-1), gradients)
@@ -54,10 +53,13 @@ def refit(
     x = (x - x_mean) * jnp.sqrt(weights)[:, None]
     gradients = (gradients - gradient_mean) * jnp.sqrt(weights)[:, None]
     # The ridge is the weight of the present frame, which after warm-up rests on earlier stages.
-    ridge = 5 / jnp.maximum(time, 1e-3) + jnp.where(warm, 0.2, 0)
+    ridge = 5 / jnp.maximum(stage.time, 1e-3) + jnp.where(warm, 0.2, 0)
+    fit = functools.partial(
+        frames.fisher_factor, ridge=ridge, is_bounded=100 * stage.exits > stage.slots
+    )
 
     if frame.is_dense:
-        factor = frames.fisher_factor(x, gradients, ridge)
+        factor = fit(x, gradients)
         fitted = frames.dense_times(frame, factor)
         growth = jnp.linalg.norm(factor, axis=1)
     else:
@@ -65,8 +67,9 @@ def refit(
         columns = frames.subspace(
             frame, jnp.concatenate([_main_axes(x[::2]), _main_axes(gradients[::2])])
         )
-        factor = frames.fisher_factor(dot(x[1::2], columns), dot(gradients[1::2], columns), ridge)
-        fitted = frames.rescaled(frames.low_rank_times(frame, columns, factor), x, gradients, ridge)
+        factor = fit(dot(x[1::2], columns), dot(gradients[1::2], columns))
+        stretched = frames.low_rank_times(frame, columns, factor, widest=jnp.inf)
+        fitted = frames.rescaled(stretched, x, gradients, ridge)
         growth = fitted.scale / frame.scale
     # The gradient's mean is zero at equilibrium, so it is a control variate for the position's.
     shift = x_mean - gradient_mean / jnp.maximum(1, jnp.sum(gradients**2, axis=0))
