@@ -24,7 +24,7 @@ class Setup:
 
     num_chains: int
     num_midpoints: int
-    batching: Batching = Batching()
+    batching: Batching = dataclasses.field(default_factory=Batching)
     split: bool = True
     """Whether the force of N(0, I) is solved exactly. Only the benchmarks turn this off."""
 
@@ -127,13 +127,13 @@ def one_round(
         diverging=diverging[:, None] & (draws_due[:, :-1] == 0),
         step_size=lengths,
     )
-    is_settled = jnp.arange(setup.num_midpoints, dtype=jnp.int32) < settled.count[:, None]
+    is_settled = jnp.arange(setup.num_midpoints, dtype=jnp.int32) < settled.length[:, None]
     is_draw = is_settled & is_due
     chains = Chains(
         windows=windows,
-        clock=_at_head(settled.count, chains.clock, (clocks - draws_due)[:, 1:]),
-        position=_at_head(settled.count, chains.position, draws.position),
-        logdensity=_at_head(settled.count, chains.logdensity, draws.logdensity),
+        clock=_at_head(settled.length, chains.clock, (clocks - draws_due)[:, 1:]),
+        position=_at_head(settled.length, chains.position, draws.position),
+        logdensity=_at_head(settled.length, chains.logdensity, draws.logdensity),
         diverging=diverging & ~is_draw.any(axis=1),
     )
     durations = jnp.where(is_settled & ~outside, lengths, 0)

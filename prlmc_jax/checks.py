@@ -5,6 +5,7 @@ import numbers
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 
@@ -46,9 +47,9 @@ def key(value: Any) -> jax.Array:
     """Return `value` as a typed random key. Legacy `PRNGKey` arrays give the same stream."""
     if isinstance(value, np.ndarray | jax.Array):
         if value.dtype == np.uint32 and value.ndim == 1:
-            return jax.random.wrap_key_data(jax.numpy.asarray(value))
-        if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key) and value.shape == ():
-            return jax.numpy.asarray(value)
+            value = jax.random.wrap_key_data(jnp.asarray(value))
+        if jnp.issubdtype(value.dtype, jax.dtypes.prng_key) and value.shape == ():
+            return jnp.asarray(value)
     raise TypeError(f"rng_key must be one JAX key, such as jax.random.key(0), but got {value!r}.")
 
 

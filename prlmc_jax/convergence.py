@@ -74,7 +74,7 @@ def varies(draws: Array) -> Array:
 
 
 def by_columns(statistic: Callable[[Array], Array], draws: Array) -> Array:
-    """Apply a statistic to a few quantities at a time, to bound its memory. NaN on too few draws."""
+    """Apply a statistic to a few quantities at a time, to bound memory. NaN on too few draws."""
     xp = namespace(draws)
     num_chains, num_draws, size = draws.shape
     if num_draws < FEWEST_DRAWS:

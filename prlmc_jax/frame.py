@@ -10,6 +10,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from prlmc_jax.layout import epsilon
+
 LARGEST_DENSE = 1024
 LOW_RANK = 16
 
@@ -77,7 +79,7 @@ def hessian_factor(hessian: jax.Array) -> jax.Array:
     curvature, axes = jnp.linalg.eigh(balance[:, None] * hessian * balance)
     columns = balance[:, None] * axes
     floor = least * jnp.sum(columns**2, axis=0)
-    return columns * jnp.maximum(jnp.abs(curvature), floor) ** -0.5
+    return jnp.divide(columns, jnp.sqrt(jnp.maximum(jnp.abs(curvature), floor)))
 
 
 def fisher_factor(
@@ -100,7 +102,7 @@ def dense_times(frame: Frame, factor: jax.Array) -> Frame:
     product = frame._stretched(factor.T, frame.stretch).T
     norms = jnp.linalg.norm(product, axis=1)
     basis, stretch, _ = jnp.linalg.svd(product / norms[:, None])
-    stretch = jnp.maximum(stretch, jnp.finfo(stretch.dtype).eps)
+    stretch = jnp.maximum(stretch, epsilon(stretch.dtype))
     return Frame(frame.center, frame.scale * norms, basis, stretch)
 
 
@@ -117,7 +119,7 @@ def low_rank_times(frame: Frame, columns: jax.Array, factor: jax.Array, widest: 
     """
     stretch = jnp.ones(len(factor), factor.dtype).at[: len(frame.stretch)].set(frame.stretch)
     axes, stretch, _ = jnp.linalg.svd(stretch[:, None] * factor)
-    stretch = jnp.clip(stretch, jnp.finfo(stretch.dtype).eps, widest)
+    stretch = jnp.clip(stretch, epsilon(stretch.dtype), widest)
     _, kept = jax.lax.top_k(jnp.maximum(stretch, stretch**-2), len(frame.stretch))
     return frame._replace(basis=dot(columns, axes[:, kept]), stretch=stretch[kept])
 

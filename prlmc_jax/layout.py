@@ -83,6 +83,11 @@ def as_position(tree: PyTree) -> PyTree:
     return jax.tree.map_with_path(_as_float, tree)
 
 
+def epsilon(dtype: Any) -> float:
+    """The relative spacing of a floating type's numbers."""
+    return float(jnp.finfo(dtype).eps)  # type: ignore[no-untyped-call]
+
+
 def _as_float(path: Any, leaf: Any) -> Any:
     value = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
     if jnp.issubdtype(value.dtype, jnp.floating):

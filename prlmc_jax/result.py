@@ -89,7 +89,7 @@ def load(path: str | os.PathLike[str], *, like: PyTree | None = None) -> Result:
 
 def from_record(record: Record) -> Result:
     result = Result(record, diagnose(record))
-    return result if checks.is_traced(result) else jax.device_put(result)  # type: ignore[no-any-return]
+    return result if checks.is_traced(result) else jax.device_put(result)
 
 
 def record_of(result: Result) -> Record:

@@ -1,7 +1,6 @@
 """The one call from a log density to draws, and the call that continues it."""
 
 import dataclasses
-import math
 import os
 import warnings
 from collections.abc import Callable
@@ -10,18 +9,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from prlmc_jax import checks, driver, memory, stages, starts, storage, target
+from prlmc_jax import checks, driver, starts
 from prlmc_jax.chains import Setup
-from prlmc_jax.driver import Job
 from prlmc_jax.gradients import Batching, Devices
+from prlmc_jax.job import make_job
 from prlmc_jax.layout import Layout, PyTree
 from prlmc_jax.record import Ending, Form, Record
 from prlmc_jax.result import Result, from_record, record_of
 from prlmc_jax.target import LogDensity
 from prlmc_jax.trouble import SamplingWarning
-
-DEFAULT_DRAWS = 1000
-_MOST_ROUNDS = 2**30  # Rounds are counted in 32 bits.
 
 
 def sample(
@@ -86,7 +82,7 @@ def sample(
     job = make_job(
         logdensity_fn, args, form, setup, num_draws, target_ess, max_rounds, progress, checkpoint
     )
-    return _reported(run_job(job, rng_key, points, target_bias, thinning))
+    return _reported(driver.run_job(job, rng_key, points, target_bias, thinning))
 
 
 def resume(
@@ -128,78 +124,15 @@ def resume(
     job = make_job(
         logdensity_fn, args, form, setup, num_draws, target_ess, last_round, progress, checkpoint
     )
-    if Layout.of(job.stored()).leaves != Layout.of(draws.position, leading_axes=2).leaves:
+    stored = Layout.of(job.stored())
+    if stored.leaves != Layout.of(draws.position, leading_axes=2).leaves:
         raise ValueError("keep gives other shapes or types than the run stored. Pass the same one.")
 
     reached = int(np.isfinite(draws.logdensity).all(axis=0).sum())  # Under jit, NaN pads the rest.
-    draws = draws._replace(
-        position=jax.tree.structure(job.stored()).unflatten(jax.tree.leaves(draws.position))
-    )
+    draws = draws._replace(position=stored.structure.unflatten(jax.tree.leaves(draws.position)))
     draws = jax.tree.map(lambda part: part[:, :reached], draws)
     run = starts.reopen(job.potential, setup, snapshot)
     return _reported(driver.on_host(job, run, draws))
-
-
-def make_job(
-    logdensity_fn: LogDensity,
-    args: tuple[Any, ...],
-    form: Form,
-    setup: Setup,
-    num_draws: int | None,
-    target_ess: float | None,
-    max_rounds: int,
-    progress: bool | None,
-    checkpoint: str | os.PathLike[str] | None,
-) -> Job:
-    """Check a request, and refuse one that cannot fit in memory before any work is done."""
-    if num_draws is not None and target_ess is not None:
-        raise ValueError("Pass num_draws or target_ess, not both: each says when to stop.")
-    if target_ess is None:
-        num_draws = checks.count("num_draws", DEFAULT_DRAWS if num_draws is None else num_draws)
-    else:
-        target_ess = checks.positive("target_ess", target_ess)
-    memory.require(
-        memory.of_slots(setup.width, form.layout), "The window", "Lower num_chains or num_midpoints"
-    )
-    job = Job(
-        potential=setup.batching.place(target.potential(logdensity_fn, form.layout, args)),
-        recorder=setup.batching.place(target.recorder(form.keep, form.layout)),
-        form=form,
-        setup=setup,
-        num_draws=num_draws,
-        target_ess=target_ess,
-        max_rounds=min(checks.count("max_rounds", max_rounds), _MOST_ROUNDS),
-        progress=progress,
-        checkpoint=None if checkpoint is None else storage.writable_path("checkpoint", checkpoint),
-    )
-    stored = Layout.of(job.stored())
-    if stored.size == 0:
-        raise ValueError(
-            "There is nothing to store. The position, and keep's output, need numbers."
-        )
-    fewest = setup.num_chains * num_draws if num_draws else math.ceil(target_ess or 0)
-    size = fewest * (stored.size + 3) * stored.dtype.itemsize
-    memory.require(
-        size, "The draws", "Ask for fewer draws and more thinning, or store less with keep"
-    )
-    return job
-
-
-def run_job(job: Job, rng_key: jax.Array, points: Any, target_bias: float, thinning: int) -> Record:
-    """Run a job from its start, which `starts.flatten` gives as `points`."""
-    key, thinning = checks.key(rng_key), checks.count("thinning", thinning)
-    target_bias = checks.positive("target_bias", target_bias)
-    snapshot = driver.first_snapshot(job, key, points, target_bias, thinning)
-    if not checks.is_traced((snapshot, job.recorder)):
-        if stages.has_bad_start(jax.device_get(snapshot)):
-            raise ValueError(starts.explain(job.potential, job.form.layout, points))
-        return driver.on_host(job, stages.start(job.setup, snapshot))
-    if job.num_draws is None or job.checkpoint is not None:
-        raise ValueError(
-            "target_ess and checkpoint do not work under jit or vmap, which fix shapes and write "
-            "no files. Pass num_draws alone, or call sample outside them: it compiles itself."
-        )
-    return driver.traced(job, snapshot)
 
 
 def _reported(record: Record) -> Result:

@@ -20,6 +20,7 @@ from prlmc_jax import frame as frames
 from prlmc_jax.chains import Setup
 from prlmc_jax.frame import Frame, dot
 from prlmc_jax.gradients import Batching
+from prlmc_jax.layout import epsilon
 from prlmc_jax.target import rounding
 
 _MOST_SURVEYS = 40
@@ -87,7 +88,7 @@ def search(
     frame, zero = frames.unit(key, start), jnp.int32(0)
     unknown = jnp.full((), jnp.inf, start.dtype)
     point = Point(start, unknown, jnp.zeros_like(start))
-    state = Search(point, frame, frame, unknown, -unknown, *[zero] * 4, jnp.array(False))
+    state = Search(point, frame, frame, unknown, -unknown, zero, zero, zero, zero, jnp.array(False))
     state = lax.while_loop(goes_on, iterate, state)
     return state.best, state.best_value, state.rounds
 
@@ -274,7 +275,7 @@ def _evaluator(potential: Partial, batching: Batching, width: int) -> Callable[[
 
 def _resolvable(frame: Frame) -> Frame:
     """Widen the frame where a probe would be lost in the rounding of its center."""
-    least = 16 * jnp.finfo(frame.center.dtype).eps * jnp.abs(frame.center)
+    least = 16 * epsilon(frame.center.dtype) * jnp.abs(frame.center)
     return frame._replace(scale=jnp.maximum(frame.scale, least))
 
 

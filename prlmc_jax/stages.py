@@ -14,6 +14,7 @@ from jax.tree_util import Partial
 
 from prlmc_jax import chains, search, tally, warmup
 from prlmc_jax.chains import Chains, Draw, Setup, Tuning
+from prlmc_jax.layout import epsilon
 from prlmc_jax.tally import Tally
 from prlmc_jax.warmup import History
 
@@ -181,7 +182,7 @@ def has_bad_start(snapshot: Snapshot) -> jax.Array:
 def is_improper(snapshot: Snapshot) -> jax.Array:
     """Whether the frame has run away, or has become so flat a pancake that rounding rules it."""
     frame = snapshot.tuning.frame
-    flattened = frame.stretch.min() < jnp.finfo(frame.stretch.dtype).eps ** 0.75
+    flattened: jax.Array = frame.stretch.min() < epsilon(frame.stretch.dtype) ** 0.75
     return search.has_run_away(frame, snapshot.logdensities) | flattened
 
 

@@ -50,13 +50,13 @@ def explain(potential: Partial, layout: Layout, points: Any) -> str:
             return f"{culprits(point)} is not finite in {start}. Start from finite numbers."
         if culprits(gradient):
             return (
-                f"The gradient of the log density by {culprits(gradient)} is not finite at {start}, "
-                f"where the log density is {-value}. Start inside the support and off any kink."
+                f"The gradient by {culprits(gradient)} is not finite at {start}, where the log "
+                f"density is {-value}. Start inside the support and off any kink."
             )
         if not np.isfinite(value):
             return (
-                f"The log density is {-value} at {start}. Check {_suspects(potential, layout, point)} "
-                "and the data, and start inside the support."
+                f"The log density is {-value} at {start}. Check "
+                f"{_suspects(potential, layout, point)} and the data, and start inside the support."
             )
     return "The log density or its gradient is not finite at initial_position. Start elsewhere."
 

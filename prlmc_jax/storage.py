@@ -83,7 +83,8 @@ def read(path: str | os.PathLike[str], like: PyTree | None) -> Record:
         ending = np.int32(header["ending"])
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged ({error!r}). Restore it from a copy.") from error
-    if any(jax.dtypes.canonicalize_dtype(leaf.dtype) != leaf.dtype for leaf in (layout, *leaves)):
+    dtypes = [layout.dtype, *(leaf.dtype for leaf in leaves)]
+    if any(jax.dtypes.canonicalize_dtype(dtype) != dtype for dtype in dtypes):
         raise ValueError(
             f'{path} holds 64-bit numbers. Call jax.config.update("jax_enable_x64", True) first.'
         )

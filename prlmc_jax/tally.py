@@ -1,6 +1,6 @@
 """Running sums over settled slots, and the estimates of bias that they give."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,17 +32,17 @@ class Tally(NamedTuple):
     def plus(self, other: "Tally") -> "Tally":
         return Tally(*(a + b for a, b in zip(self, other, strict=True)))
 
-    def mean(self, total: jax.Array) -> jax.Array:
+    def mean(self, total: Any) -> Any:
         return total / self.time.clip(min=1e-30)
 
     def largest_heat(self) -> jax.Array:
-        return self.mean(self.heat.max().clip(min=self.worst_heat))
+        return self.heat.max().clip(min=self.worst_heat) / self.time.clip(min=1e-30)
 
 
 def empty(like: jax.Array) -> Tally:
     """An empty tally for positions like this one."""
     count, number, vector = jnp.int32(0), jnp.zeros((), like.dtype), jnp.zeros_like(like)
-    return Tally(number, *[count] * 4, vector, number, *[vector] * 5)
+    return Tally._make([number, *[count] * 4, vector, number, *[vector] * 5])
 
 
 def of_round(found: Round, hottest: jax.Array) -> Tally:
@@ -61,8 +61,8 @@ def of_round(found: Round, hottest: jax.Array) -> Tally:
     virial = found.points * found.gradients
     return Tally(
         time=durations.sum(),
-        chain_rounds=jnp.sum(found.settled.count > 0, dtype=jnp.int32),
-        slots=found.settled.count.sum(dtype=jnp.int32),
+        chain_rounds=jnp.sum(found.settled.length > 0, dtype=jnp.int32),
+        slots=found.settled.length.sum(dtype=jnp.int32),
         divergences=found.settled.diverged.sum(dtype=jnp.int32),
         exits=found.settled.left_support.sum(dtype=jnp.int32),
         heat=integral(changes**2),

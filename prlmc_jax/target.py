@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from prlmc_jax.layout import Layout, PyTree
+from prlmc_jax.layout import Layout, PyTree, epsilon
 from prlmc_jax.staging import stage
 
 LogDensity: TypeAlias = Callable[..., Any]
@@ -29,7 +29,7 @@ def flat_potential(logdensity_fn: LogDensity, layout: Layout) -> Callable[..., A
             if isinstance(error, jax.errors.TracerArrayConversionError) or "JVP" in str(error):
                 error.add_note(
                     "prlmc_jax needs a log density that JAX can differentiate. Use jax.numpy, or "
-                    "wrap outside code in jax.pure_callback and give its gradient by jax.custom_vjp."
+                    "call outside code by jax.pure_callback, with a gradient from jax.custom_vjp."
                 )
             raise
 
@@ -49,7 +49,7 @@ def potential(logdensity_fn: LogDensity, layout: Layout, args: tuple[Any, ...] =
 
     def with_data(data: list[Any], flat: jax.Array) -> Any:
         merged = [other if leaf is None else leaf for leaf, other in zip(data, fixed, strict=True)]
-        return value_and_gradient(flat, *structure.unflatten(merged))
+        return value_and_gradient(flat, *jax.tree.unflatten(structure, merged))
 
     point = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
     staged = stage(with_data, data, point, identity=(logdensity_fn, layout, structure, fixed))
@@ -71,7 +71,7 @@ def recorder(keep: Callable[[PyTree], PyTree] | None, layout: Layout) -> Partial
 
 def rounding(value: jax.Array) -> jax.Array:
     """How far rounding may have moved a value of the potential."""
-    return 8 * jnp.abs(value) * float(jnp.finfo(value.dtype).eps)
+    return 8 * jnp.abs(value) * epsilon(value.dtype)
 
 
 def _apply(staged: Partial, data: list[Any], flat: jax.Array) -> Any:

@@ -10,7 +10,7 @@ import scipy.stats
 
 from prlmc_jax import convergence, memory, stages
 from prlmc_jax.diagnostics import Diagnostics
-from prlmc_jax.layout import Layout
+from prlmc_jax.layout import Layout, epsilon
 from prlmc_jax.record import Ending, Record
 
 _REPARAMETERISE = (
@@ -41,7 +41,8 @@ class _Report:
     def __init__(self, record: Record, diagnostics: Diagnostics) -> None:
         self.record, self.diagnostics = record, diagnostics
         self.snapshot: Any = record.snapshot
-        self.kept, self.frame = self.snapshot.kept, self.snapshot.tuning.frame
+        self.kept: Any = record.snapshot.kept
+        self.frame = record.snapshot.tuning.frame
         self.stored = Layout.of(record.draws.position, leading_axes=2)
 
     @functools.cached_property
@@ -64,7 +65,7 @@ class _Report:
         frame, layout = self.frame, self.record.form.layout
         # The spread of each parameter while the others are held fixed.
         spread = frame.scale / np.sqrt(np.abs(1 + frame.basis**2 @ (frame.stretch**-2.0 - 1)))
-        rounding = [np.full(leaf.shape, jax.numpy.finfo(leaf.dtype).eps) for leaf in layout.leaves]
+        rounding = [np.full(leaf.shape, epsilon(leaf.dtype)) for leaf in layout.leaves]
         grain = layout.flatten(layout.structure.unflatten(rounding)) * np.abs(frame.center)
         worst = np.argmax(grain / spread)
         if spread[worst] < 4 * grain[worst]:

@@ -47,9 +47,9 @@ class Window(NamedTuple):
 
 
 class Settled(NamedTuple):
-    """A round's findings for each slot. Only the first `count` slots are final."""
+    """A round's findings for each slot. Only the first `length` slots are final."""
 
-    count: jax.Array
+    length: jax.Array
     forces: jax.Array  # (R, p)
     force_changes: jax.Array  # (R, p): from the slot before
     velocities: jax.Array  # (R, p): at the slot's end
