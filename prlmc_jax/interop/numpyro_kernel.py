@@ -37,8 +37,9 @@ class PRKLMC(MCMCKernel):  # type: ignore[misc]
     as that needs. `num_warmup` more draws are then thrown away, while the tuning goes on.
     Vectorized chains share one tuning, which is quickest; other chains each find their own.
 
-    `diverging` marks a draw that follows a divergence. It marks every draw while the estimated
-    bias is far above `target_bias`, and once the density looks improper or the sampler gives up.
+    `diverging` marks a draw that follows a divergence. It marks every draw while the tuning has
+    not settled or the bias seems far above `target_bias`, and once the density looks improper or
+    the sampler gives up.
 
     Args:
         model: A NumPyro model. Discrete latent sites are summed out, which needs funsor.
@@ -113,7 +114,7 @@ class PRKLMC(MCMCKernel):  # type: ignore[misc]
             step_size=unknown,
             rounds=np.zeros(batch, np.int32),
             rng_key=rng_key,
-            stepper=stepping.unstarted(setup, layout.flatten(position)),
+            stepper=stepping.unstarted(setup, layout.flatten(position), self._max_rounds),
         )
 
     def sample(
@@ -135,7 +136,6 @@ class PRKLMC(MCMCKernel):  # type: ignore[misc]
             state.stepper,
             layout.flatten(state.z),
             self._target_bias,
-            self._max_rounds,
         )
         draw = jax.tree.map(lambda part: part.reshape(keys.shape + part.shape[1:]), draw)
         return KernelState(

@@ -34,13 +34,11 @@ def overview(record: Record, diagnostics: Diagnostics, max_rows: int) -> Figure:
 
     figure = plt.figure(figsize=(10, 2.5 + 1.5 * len(shown)), layout="constrained")
     figure.suptitle(_title(record, diagnostics, len(shown), layout.size), fontsize="medium")
-    grid = figure.add_gridspec(1 + len(shown), 1, height_ratios=[1.2] + [1] * len(shown))
-    top = grid[0].subgridspec(1, 2)
-    _warm_up(figure.add_subplot(top[0]), figure.add_subplot(top[1]), record, diagnostics)
+    grid = figure.add_gridspec(1 + len(shown), 3, width_ratios=[5, 3, 2])
+    _warm_up(figure.add_subplot(grid[0, 0]), figure.add_subplot(grid[0, 1:]), record, diagnostics)
     for row, index in enumerate(shown, start=1):
-        cells = grid[row].subgridspec(1, 2, width_ratios=[4, 1])
-        trace = figure.add_subplot(cells[0])
-        marginal = figure.add_subplot(cells[1], sharey=trace)
+        trace = figure.add_subplot(grid[row, :2])
+        marginal = figure.add_subplot(grid[row, 2], sharey=trace)
         column = values[..., index].astype(np.float64)
         _trace(trace, column, np.asarray(record.draws.diverging))
         _marginal(marginal, column)
@@ -68,7 +66,7 @@ def _warm_up(step: Axes, heat: Axes, record: Record, diagnostics: Diagnostics) -
     heat.plot(ends, 100 * heats, "o-", color=_COLOURS[0], markersize=4)
     target = 100 * float(record.snapshot.tuning.target_bias)
     heat.axhline(target, color="0.3", linestyle="--", linewidth=1, label="target")
-    titles = "Step size in each stage", "Estimated bias in variance (%)"
+    titles = "Step size in each stage", "Estimated bias in variance in each stage (%)"
     for axes, title in zip((step, heat), titles, strict=True):
         axes.axvspan(1, max(1, int(diagnostics.warmup_rounds)), color="0.9", label="warm-up")
         axes.set(xscale="log", xlabel="round", xlim=(1, 1.2 * max(2, int(record.snapshot.rounds))))
@@ -78,7 +76,7 @@ def _warm_up(step: Axes, heat: Axes, record: Record, diagnostics: Diagnostics) -
     heat.set_yscale("symlog", linthresh=target)  # A Gaussian's is zero, and a funnel's is huge.
     heat.set_ylim(0, 2 * max([target, *100 * heats[np.isfinite(heats)]]))
     heat.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-    heat.legend(loc="upper left", fontsize="small", frameon=False)
+    heat.legend(loc="upper left", fontsize="small", framealpha=1)
     step.set_ylim(0, 1.1 * max([1, *step_sizes[np.isfinite(step_sizes)]]))
 
 

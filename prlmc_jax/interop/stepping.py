@@ -15,27 +15,29 @@ import scipy.stats
 from jax import lax
 from jax.tree_util import Partial
 
-from prlmc_jax import stages
+from prlmc_jax import stages, warmup
 from prlmc_jax.chains import Draw, Setup
 from prlmc_jax.stages import Run, Snapshot
 
 # These verdicts are passed at every draw and not once, so they are more lenient than a result's.
 _SHORTEST_EVIDENCE = 100.0  # simulated time
 _TOLERATED_BIAS = 5.0  # times target_bias
+_TOLERATED_JUMPS = 0.04  # per unit of time
 _FALSE_ALARMS = 1e-6
 
 
 class Stepper(NamedTuple):
     run: Run
+    max_rounds: Any  # for one draw; 0 once they have run out
     started: Any  # whether the search has been run
-    gave_up: Any
+    settled: Any  # whether warm-up has ended, and not just for lack of time
 
 
-def unstarted(setup: Setup, starts: jax.Array) -> Stepper:
-    """Blank arrays. The search waits for the first draw, so that there is one program to compile."""
+def unstarted(setup: Setup, starts: jax.Array, max_rounds: int) -> Stepper:
+    """Blank arrays. The search waits for the first draw, so that one program does it all."""
     shapes = _shapes(setup, jax.ShapeDtypeStruct(starts.shape, starts.dtype))
     run = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-    return Stepper(run, np.False_, np.False_)
+    return Stepper(run, np.int32(max_rounds), np.False_, np.False_)
 
 
 def next_draw(
@@ -45,38 +47,55 @@ def next_draw(
     stepper: Stepper,
     starts: jax.Array,
     target_bias: float,
-    max_rounds: int,
 ) -> tuple[Stepper, Draw]:
     """A draw for each chain. The first call searches from `starts` and warms up.
 
     The key may be the same in every call. Once `max_rounds` have passed without a draw, or the
     target is hopeless, the chains stay where they are and every draw is marked.
     """
+    max_rounds = stepper.max_rounds
 
-    def search(_: Run) -> Run:
+    def search(stepper: Stepper) -> Stepper:
         first = stages.first_snapshot(key, potential, setup, starts, target_bias, 1, max_rounds)
-        return stages.start(setup, first)  # type: ignore[no-any-return]
+        return stepper._replace(run=stages.start(setup, first), started=jnp.array(True))
 
     last_round = stepper.run.rounds + max_rounds
-    run = _when(~stepper.started, search, stepper.run)
-    run = run._replace(reviewed=run.reviewed._replace(key=jax.random.bits(key, (2,), jnp.uint32)))
+    stepper = _with_key(_when(~stepper.started, search, stepper), key)
 
-    def goes_on(carry: tuple[Run, Draw, jax.Array]) -> jax.Array:
-        run, _, found = carry
-        stops = found | stepper.gave_up | stages.is_hopeless(run.reviewed)
-        return ~stops & (run.rounds < last_round)  # type: ignore[no-any-return]
+    def goes_on(carry: tuple[Stepper, Draw, jax.Array]) -> Any:
+        stepper, _, found = carry
+        stops = found | stages.is_hopeless(stepper.run.reviewed)
+        return ~stops & (stepper.run.rounds < last_round)
 
-    def attempt(carry: tuple[Run, Draw, jax.Array]) -> tuple[Run, Draw, jax.Array]:
-        run, block, ready = stages.advance(potential, setup, carry[0], jnp.int32(1), last_round)
-        run = _when(run.rounds == run.stage_end, functools.partial(stages.review, setup), run)
-        return run, jax.tree.map(lambda part: part[:, 0], block), ready > 0
+    def attempt(carry: tuple[Stepper, Draw, jax.Array]) -> tuple[Stepper, Draw, jax.Array]:
+        stepper = carry[0]
+        run, block, ready = stages.advance(potential, setup, stepper.run, jnp.int32(1), last_round)
+        review = functools.partial(_review, setup)
+        stepper = _when(run.rounds == run.stage_end, review, stepper._replace(run=run))
+        return stepper, jax.tree.map(lambda part: part[:, 0], block), ready > 0
 
-    run, draw, found = lax.while_loop(goes_on, attempt, (run, _stuck(run), jnp.array(False)))
-    draw = jax.tree.map(functools.partial(jnp.where, found), draw, _stuck(run))
-    is_suspect = stages.is_hopeless(run.reviewed) | _is_biased(stages.snapshot_of(run))
-    return Stepper(run, jnp.array(True), ~found), draw._replace(
-        diverging=draw.diverging | is_suspect
-    )
+    carry = stepper, _stuck(stepper.run), jnp.array(False)
+    stepper, draw, found = lax.while_loop(goes_on, attempt, carry)
+    draw = jax.tree.map(functools.partial(jnp.where, found), draw, _stuck(stepper.run))
+    snapshot = stages.snapshot_of(stepper.run)
+    is_suspect = ~stepper.settled | stages.is_hopeless(snapshot) | _is_biased(snapshot)
+    stepper = stepper._replace(max_rounds=jnp.where(found, max_rounds, 0))
+    return stepper, draw._replace(diverging=draw.diverging | is_suspect)
+
+
+def _with_key(stepper: Stepper, key: jax.Array) -> Stepper:
+    reviewed = stepper.run.reviewed._replace(key=jax.random.bits(key, (2,), jnp.uint32))
+    return stepper._replace(run=stepper.run._replace(reviewed=reviewed))
+
+
+def _review(setup: Setup, stepper: Stepper) -> Stepper:
+    """End a stage. A warm-up that merely ran out of time must pass its test in a later one."""
+    before, run = stepper.run.reviewed.tuning, stages.review(setup, stepper.run)
+    after = run.reviewed
+    in_time = after.warmup_rounds - after.stages[0, 0] <= stages._LONGEST_WARMUP
+    change = jnp.abs(jnp.log(after.tuning.frame.scale / before.frame.scale)).max()
+    passed = in_time | warmup.is_over(setup, before, stepper.run.stage, change)
+    return stepper._replace(run=run, settled=stepper.settled | (after.warm & passed))
 
 
 def _stuck(run: Run) -> Draw:
@@ -86,21 +105,26 @@ def _stuck(run: Run) -> Draw:
 
 
 def _is_biased(snapshot: Snapshot) -> jax.Array:
-    """Whether the heat since warm-up is far too high, or the mean of x·∂f is far from 1."""
+    """Whether, since warm-up, the heat is far too high, x·∂f is far from 1, or f often jumps."""
     kept, tolerated = snapshot.kept, _TOLERATED_BIAS * snapshot.tuning.target_bias
     variance = jnp.maximum(kept.mean(kept.virial_squared) - 1, 2)
     error = jnp.sqrt(kept.mean(3 * variance))  # 3: a correlation time
     quantile = float(scipy.stats.norm.isf(_FALSE_ALARMS / len(variance)))
     balanced = jnp.abs(kept.mean(kept.virial) - 1) <= jnp.maximum(tolerated, 0.1) + quantile * error
-    is_fine = (kept.largest_heat() <= tolerated) & balanced.all()
+    # Jumps are seen only between slots that settle in the same round.
+    watched = kept.time * (kept.slots - kept.chain_rounds) / jnp.maximum(kept.slots, 1)
+    smooth = kept.jumps.sum() <= jnp.maximum(10, _TOLERATED_JUMPS * watched)
+    is_fine = (kept.largest_heat() <= tolerated) & balanced.all() & smooth
     return ~is_fine & ~(kept.time < _SHORTEST_EVIDENCE)
 
 
-def _when(condition: jax.Array, change: Callable[[Run], Run], run: Run) -> Run:
+def _when(condition: jax.Array, change: Callable[[Stepper], Stepper], stepper: Stepper) -> Stepper:
     """A loop of one pass or none. Unlike `lax.cond`, it still skips the work under `vmap`."""
-    return lax.while_loop(
-        lambda carry: carry[0], lambda carry: (jnp.array(False), change(carry[1])), (condition, run)
-    )[1]
+
+    def once(carry: tuple[jax.Array, Stepper]) -> tuple[jax.Array, Stepper]:
+        return jnp.array(False), change(carry[1])
+
+    return lax.while_loop(lambda carry: carry[0], once, (condition, stepper))[1]
 
 
 def _shapes(setup: Setup, starts: jax.ShapeDtypeStruct) -> Any:
