@@ -55,6 +55,19 @@ def test_each_call_of_the_gradient_gets_only_its_share(devices, batch_size, widt
     assert sorted(seen) == widths
 
 
+def test_each_of_four_devices_does_about_a_quarter_of_the_work():
+    def flops(devices):
+        def step(data):
+            algorithm = prlmc_jax.plmc(
+                lambda x: -jnp.cosh(data @ x).sum(), 0.1, 64, 3, devices=devices
+            )
+            return algorithm.step(KEY, algorithm.init(np.zeros(20)))
+
+        return jax.jit(step).lower(np.ones((20_000, 20))).compile().cost_analysis()["flops"]
+
+    assert 0.25 <= flops(4) / flops(None) <= 0.35
+
+
 def test_grad_passes_through_devices():
     batching = Batching.checked(4, None, None)
     slope = jax.jit(jax.grad(lambda points: batching.evaluate(POTENTIAL, points)[0].sum()))

@@ -1,0 +1,115 @@
+"""What can be shown about GPUs and TPUs without one: the programs that would be sent to them."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.extend.core import subjaxprs
+
+import prlmc_jax
+from prlmc_jax import frame, target
+from prlmc_jax.layout import Layout
+
+KEY = jax.random.key(0)
+PASSES_ON = re.compile(r"stablehlo\.(constant|convert)|func\.func|call @")
+
+
+def logdensity(x):
+    """It has no matrix product, so any in a program is the library's."""
+    return -jnp.sum(jnp.cosh(x))
+
+
+def equations(program):
+    yield from program.eqns
+    for inner in subjaxprs(program):
+        yield from equations(inner)
+
+
+def assert_fit_for_accelerators(fn, size, platforms=("cuda", "tpu")):
+    """Export `fn(key, start)` from a float32 start, and return its number of matrix products."""
+    jitted, inputs = jax.jit(fn), (KEY, np.zeros(size, np.float32))
+    text = jax.export.export(jitted, platforms=platforms)(*inputs).mlir_module()
+    calls = set(re.findall(r"custom_call @(\w+)", text))
+    assert not {call for call in calls if "callback" in call or "lapack" in call}
+    assert not re.findall(r"is_host_transfer|stablehlo\.(?:infeed|outfeed)", text)
+    wide = re.findall(r".*[<x]f64>.*", text)
+    if jax.config.jax_enable_x64:  # A Python float then enters as a scalar, and is cast at once.
+        wide = [line.strip() for line in wide if "xf64>" in line or not PASSES_ON.search(line)]
+    assert not wide, "\n".join(wide)
+    products = [
+        equation.params["precision"]
+        for equation in equations(jitted.trace(*inputs).jaxpr.jaxpr)
+        if equation.primitive.name == "dot_general"
+    ]
+    assert set(products) <= {(jax.lax.Precision.HIGHEST,) * 2}
+    return len(products)
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "options"),
+    [
+        ("lmc", (), {}),
+        ("rlmc", (), {}),
+        ("klmc", (2.0,), {}),
+        ("rklmc", (2.0,), {}),
+        ("plmc", (4, 3), {"batch_size": 3}),
+        ("prlmc", (32, 3), {}),
+        ("pklmc", (2.0, 4, 3), {}),
+        ("prklmc", (2.0, 6, 3), {"devices": 4}),
+    ],
+)
+def test_every_kernel_lowers_in_float32_though_64_bits_are_enabled(name, arguments, options):
+    algorithm = getattr(prlmc_jax, name)(logdensity, 0.1, *arguments, **options)
+    assert assert_fit_for_accelerators(lambda k, x: prlmc_jax.run(k, algorithm, x, 5), 3) == 0
+
+
+@pytest.mark.parametrize("size", [3, frame.LARGEST_DENSE + 1], ids=["dense", "low rank"])
+@pytest.mark.parametrize("x64", [False, True], ids=["32 bits", "64 bits enabled"])
+def test_sample_lowers_in_float32(size, x64):
+    def sample(key, start):
+        options = {"num_draws": 20, "progress": False, "devices": None if x64 else 4}
+        return jax.tree.leaves(prlmc_jax.sample(key, logdensity, start, **options))
+
+    # With 64 bits enabled, JAX's own eigh and svd for TPUs keep some bookkeeping in float64.
+    platforms = ("cuda",) if x64 else ("cuda", "tpu")
+    with jax.enable_x64(x64):
+        assert assert_fit_for_accelerators(sample, size, platforms) > 0
+
+
+DATA = np.random.default_rng(0).normal(size=(200_000, 2))
+
+
+def closures():
+    on_device = jnp.asarray(DATA)
+    jitted = jax.jit(lambda x: -jnp.sum((on_device @ x) ** 2))
+    return {
+        "numpy": lambda x: -jnp.sum((DATA @ x) ** 2),
+        "jax": lambda x: -jnp.sum((on_device @ x) ** 2),
+        "jitted": jitted,
+        "jitted twice": jax.jit(lambda x: jitted(2 * x)),
+    }
+
+
+@pytest.mark.parametrize("kind", ["numpy", "jax", "jitted", "jitted twice"])
+def test_the_potential_of_sample_takes_closed_over_data_as_an_argument(kind):
+    start = np.ones(2)
+    potential = target.potential(closures()[kind], Layout.of(start))
+    evaluate = jax.jit(lambda potential, x: potential(x))
+    assert len(evaluate.lower(potential, start).as_text()) < DATA.nbytes / 10
+    scale = 8 if kind == "jitted twice" else 2
+    np.testing.assert_allclose(evaluate(potential, start)[1], scale * DATA.T @ DATA @ start)
+
+
+@pytest.mark.parametrize(("kind", "devices"), [("numpy", None), ("jitted", 2)])
+def test_run_compiles_no_closed_over_data(kind, devices, tmp_path):
+    algorithm = prlmc_jax.plmc(closures()[kind], 1e-6, 2, 2, devices=devices)
+    jax.config.update("jax_dump_ir_to", str(tmp_path))
+    try:
+        prlmc_jax.run(KEY, algorithm, np.ones(2), 2)
+    finally:
+        jax.config.update("jax_dump_ir_to", "")
+    programs = [file.read_text() for file in tmp_path.iterdir()]
+    assert any("200000x2xf64" in program for program in programs)
+    assert max(map(len, programs)) < DATA.nbytes / 10
