@@ -114,7 +114,7 @@ def one_round(
     is_due = draws_due[:, 1:] > draws_due[:, :-1]
     most = jnp.sum(draws_due[:, :-1] < room[:, None], axis=1, dtype=jnp.int32)
     # An error in a midpoint reaches the path only through its force, but reaches a draw in full.
-    tolerance = jnp.sqrt(tuning.target_bias / 8) * jnp.where(is_due, 0.4, 1)
+    tolerance = jnp.sqrt(tuning.target_bias / 8) * jnp.where(is_due, 0.4, jnp.ones_like(lengths))
     windows, settled = jax.vmap(window.slide)(
         chains.windows, guessed, forces, tolerance, most, *_fresh(key, setup, tuning)
     )

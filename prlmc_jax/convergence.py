@@ -10,7 +10,6 @@ from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import jax.scipy.special
-import jax.scipy.stats
 import numpy as np
 import scipy.special
 import scipy.stats
@@ -56,7 +55,7 @@ def ess(draws: Array) -> Array:
 def r_hat(draws: Array) -> Array:
     """The rank-normalised split R-hat: the larger of those for location and for spread."""
     xp, halves = namespace(draws), _split(draws)
-    folded = xp.abs(halves - xp.median(halves, axis=(0, 1)))
+    folded = xp.abs(halves - xp.quantile(halves, halves.dtype.type(0.5), axis=(0, 1)))
 
     def ratio(values: Array) -> Array:
         within, pooled = _variances(_normal_scores(values))
@@ -129,6 +128,13 @@ def _normal_scores(draws: Array) -> Array:
     if isinstance(draws, np.ndarray):
         ranks, quantile = scipy.stats.rankdata(rows, axis=1), scipy.special.ndtri
     else:
-        ranks, quantile = jax.scipy.stats.rankdata(rows, axis=1), jax.scipy.special.ndtri
+        ranks, quantile = jax.vmap(_ranks)(rows), jax.scipy.special.ndtri
     levels = (ranks.astype(draws.dtype) - 3 / 8) / (rows.shape[1] + 1 / 4)
     return quantile(levels).T.reshape(draws.shape)
+
+
+def _ranks(row: Array) -> Array:
+    """Ranks from 1, with ties averaged. JAX's `rankdata` would widen float32 to float64."""
+    ordered = jnp.sort(row)
+    below, up_to = (jnp.searchsorted(ordered, row, side) for side in ("left", "right"))
+    return (below + up_to + 1).astype(row.dtype) / 2

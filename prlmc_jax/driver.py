@@ -6,6 +6,7 @@ can watch the ESS, show progress, save and be interrupted.
 
 import functools
 import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,6 +22,7 @@ from prlmc_jax.job import Job
 from prlmc_jax.progress import Bar
 from prlmc_jax.record import Ending, Record
 from prlmc_jax.stages import Run, Snapshot
+from prlmc_jax.trouble import SamplingWarning
 
 _SECONDS_BETWEEN_SAVES = 2.0
 
@@ -135,7 +137,7 @@ def on_host(job: Job, run: Run, earlier: Draw | None = None) -> Record:
             _show(bar, reached, goal)
     record = _record(job, reached, ending)
     if job.checkpoint is not None:
-        storage.write(record, job.checkpoint)
+        _write(record, job.checkpoint)
     return record
 
 
@@ -168,8 +170,16 @@ def _show(bar: Bar, reached: _Reached, goal: int) -> None:
 def _save(job: Job, reached: _Reached, path: Path) -> float:
     """Write a checkpoint. Returns when the next is due, so that saving takes a tenth at most."""
     began = time.monotonic()
-    storage.write(_record(job, reached, Ending.INTERRUPTED), path)
+    _write(_record(job, reached, Ending.INTERRUPTED), path)
     return began + max(_SECONDS_BETWEEN_SAVES, 10 * (time.monotonic() - began))
+
+
+def _write(record: Record, path: Path) -> None:
+    try:
+        storage.write(record, path)
+    except OSError as error:  # A full disk must not cost the run.
+        message = f"The checkpoint was not written ({error}). Save the result elsewhere."
+        warnings.warn(message, SamplingWarning, stacklevel=1)
 
 
 def _record(job: Job, reached: _Reached, ending: Ending) -> Record:

@@ -76,6 +76,8 @@ def make_job(
     """Check a request, and refuse one that cannot fit in memory before any work is done."""
     if num_draws is not None and target_ess is not None:
         raise ValueError("Pass num_draws or target_ess, not both: each says when to stop.")
+    if progress is not None and not isinstance(progress, bool | np.bool_):
+        raise TypeError(f"progress must be True, False or None, but got {progress!r}.")
     if target_ess is None:
         num_draws = checks.count("num_draws", DEFAULT_DRAWS if num_draws is None else num_draws)
     else:

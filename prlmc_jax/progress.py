@@ -16,7 +16,7 @@ class Bar:
 
     def __init__(self, progress: bool | None) -> None:
         self._bar: Any = None
-        self._wanted = progress is not False and jax.process_index() == 0
+        self._wanted = (progress is None or progress) and jax.process_index() == 0
         self._delay = 0 if progress else _QUIET_SECONDS
         self._next_refresh: float | None = None
         self._next_ess, self._ess = 0.0, math.nan

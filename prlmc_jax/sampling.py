@@ -121,6 +121,7 @@ def resume(
     batching = Batching.checked(devices, None, batch_size)
     setup = Setup(len(snapshot.positions), form.num_midpoints, batching)
     last_round = int(snapshot.rounds) + checks.count("max_rounds", max_rounds)
+    starts.check_fit(logdensity_fn, form.layout, args)
     job = make_job(
         logdensity_fn, args, form, setup, num_draws, target_ess, last_round, progress, checkpoint
     )

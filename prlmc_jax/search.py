@@ -182,7 +182,9 @@ def _descend(
 
     origin = jnp.zeros_like(point.position)
     arrived = jnp.isfinite(point.value) & has_arrived(point)
-    carry = (point, origin, lbfgs.init(origin), jnp.int32(0), arrived)
+    with jax.enable_x64(origin.dtype == jnp.float64):  # optax gives its weights the widest type.
+        memory = lbfgs.init(origin)
+    carry = (point, origin, memory, jnp.int32(0), arrived)
     point, _, _, steps, _ = lax.while_loop(lambda c: ~c[4] & (c[3] < most_steps), step, carry)
     return point, steps
 
@@ -238,11 +240,11 @@ def _survey(
         sides = (1 - 2 * (row // size % 2)).astype(dtype)
         axes = sides[:, None] * jax.nn.one_hot(row % size, size, dtype=dtype)
         products, finite = curvature(frame, axes)
-        weights = axes * jnp.where(finite, 1, 1e-6).astype(dtype)
+        weights = axes * jnp.maximum(finite.astype(dtype), 1e-6)
         factor = frames.hessian_factor(dot((weights / jnp.abs(weights).sum(axis=0)).T, products))
         return frames.dense_times(frame, factor), jnp.linalg.norm(factor, axis=0)
 
-    signs = jax.random.rademacher(key, (frames.LOW_RANK, size), dtype)
+    signs = 2 * jax.random.bernoulli(key, dtype.type(0.5), (frames.LOW_RANK, size)).astype(dtype) - 1
     scaled = frames.rescaled(frame, signs, curvature(frame, signs)[0], 1e-3)
     # One step of block Lanczos: the Hessian's image of the basis points to stiffer directions.
     known, _ = curvature(scaled, scaled.basis.T)

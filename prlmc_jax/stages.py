@@ -85,7 +85,7 @@ def first_snapshot(
             potential, setup, frame, value, starts, budget - rounds
         )
         rounds += more
-    numbers = (warmup.FIRST_STEP, target_bias, SPACING * thinning)
+    numbers = (warmup.FIRST_STEP, target_bias, SPACING * jnp.asarray(thinning, first.dtype))
     return Snapshot(
         key=data,
         tuning=Tuning(frame, *(jnp.asarray(number, first.dtype) for number in numbers)),

@@ -6,12 +6,16 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from prlmc_jax import checks, stages
+from prlmc_jax import checks, stages, target
 from prlmc_jax.chains import Setup
 from prlmc_jax.layout import Layout, PyTree, as_position
 from prlmc_jax.stages import Run, Snapshot
 
 DEFAULT_CHAINS = 16
+_MISMATCH = (
+    "logdensity_fn does not match the saved state: {}. Resume with the density and args that the "
+    "run used."
+)
 
 
 def flatten(
@@ -61,6 +65,14 @@ def explain(potential: Partial, layout: Layout, points: Any) -> str:
     return "The log density or its gradient is not finite at initial_position. Start elsewhere."
 
 
+def check_fit(logdensity_fn: target.LogDensity, layout: Layout, args: tuple[Any, ...]) -> None:
+    """Raise if the density cannot even be evaluated on a saved position."""
+    try:
+        target.potential(logdensity_fn, layout, args)
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        raise ValueError(_MISMATCH.format(f"on the saved position it raises {error!r}")) from error
+
+
 def reopen(potential: Partial, setup: Setup, snapshot: Snapshot) -> Run:
     """Take the first round after a snapshot, which shows whether the density is still the same."""
     run = stages.start(setup, setup.batching.place(snapshot))
@@ -69,10 +81,7 @@ def reopen(potential: Partial, setup: Setup, snapshot: Snapshot) -> Run:
     eps = np.finfo(saved.dtype).eps
     differs = np.abs(found - saved) > 64 * eps * np.abs(saved) + 100 * np.sqrt(eps)
     if differs.any() or run.stage.exits > 0:
-        raise ValueError(
-            "logdensity_fn does not match the saved state: it gives other values at the chains' "
-            "last positions. Resume with the density and args that the run used."
-        )
+        raise ValueError(_MISMATCH.format("it gives other values at the chains' last positions"))
     return run  # type: ignore[no-any-return]
 
 

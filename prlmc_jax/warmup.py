@@ -53,7 +53,7 @@ def refit(frame: Frame, history: History, stage: Tally, warm: jax.Array) -> tupl
     x = (x - x_mean) * jnp.sqrt(weights)[:, None]
     gradients = (gradients - gradient_mean) * jnp.sqrt(weights)[:, None]
     # The ridge is the weight of the present frame, which after warm-up rests on earlier stages.
-    ridge = 5 / jnp.maximum(stage.time, 1e-3) + jnp.where(warm, 0.2, 0)
+    ridge = 5 / jnp.maximum(stage.time, 1e-3) + 0.2 * warm.astype(stage.time.dtype)
     fit = functools.partial(
         frames.fisher_factor, ridge=ridge, is_bounded=100 * stage.exits > stage.slots
     )
@@ -80,8 +80,9 @@ def refit(frame: Frame, history: History, stage: Tally, warm: jax.Array) -> tupl
 def next_step_size(tuning: Tuning, stage: Tally, warm: jax.Array) -> jax.Array:
     """Heat grows as the cube of the step, and the share of divergences at least as the step."""
     for_heat = jnp.cbrt(tuning.target_bias / stage.largest_heat())
-    for_divergences = 0.05 * stage.slots / jnp.maximum(stage.divergences, 1e-3)
-    factor = jnp.minimum(for_heat, for_divergences.astype(for_heat.dtype))
+    slots, divergences = (n.astype(for_heat.dtype) for n in (stage.slots, stage.divergences))
+    for_divergences = 0.05 * slots / jnp.maximum(divergences, 1e-3)
+    factor = jnp.minimum(for_heat, for_divergences)
     # One calm stage may have missed a stiff region, so kept draws lengthen the step slowly.
     factor = jnp.where(warm & (factor > 1), jnp.sqrt(factor), factor)
     # No step is short enough for a funnel. This floor lets its run end, with a warning.

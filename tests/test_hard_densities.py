@@ -1,0 +1,160 @@
+"""On densities that break samplers, the draws are right or the user is told."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import prlmc_jax
+from benchmarks import targets
+from prlmc_jax import SamplingWarning
+from tests import densities
+from tests.expect import assert_law, assert_moments
+
+
+def complaints(name, **options):
+    """All that a run says, by warning or by error, and its result if it has one."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            result = densities.sample(name, **options)
+        except ValueError as error:
+            return str(error), None
+    return " ".join(str(w.message) for w in caught if w.category is SamplingWarning), result
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("name", densities.RIGHT)
+def test_draws_are_right_and_nothing_warns(name, dtype):
+    result = densities.sample(name, dtype, target_ess=2000)
+    assert result.draws["a"].dtype == dtype
+    assert_law(result.draws["a"], densities.RIGHT[name].law)
+
+
+@pytest.mark.parametrize("start", [200, 700, -1e12])
+def test_a_start_where_trial_steps_overflow_is_right(start):
+    result = densities.sample("start on a steep wall", start=(start, 3), target_ess=2000)
+    assert_law(result.draws["a"], stats.loggamma(3))
+
+
+@pytest.mark.parametrize("name", densities.BOUNDED)
+def test_a_bound_gives_moving_draws_inside_it_and_suggests_a_transform(name):
+    said, result = complaints(name, num_draws=30)
+    a = np.asarray(result.draws["a"])
+    assert "at a bound of a" in said
+    assert "Transform" in said
+    assert (densities.BOUNDED[name].law.pdf(a) > 0).all()
+    assert (a.std(axis=1) > 0).all()
+
+
+@pytest.mark.parametrize("stop", [{}, {"target_ess": 1000}], ids=["num_draws", "target_ess"])
+@pytest.mark.parametrize("name", densities.IMPROPER)
+def test_an_improper_density_ends_promptly_and_names_the_direction(name, stop):
+    said, result = complaints(name, **stop)
+    assert "improper" in said
+    assert any(words in said for words in ("along a.", "combination of a, b", "for a:"))
+    assert result is None or result.rounds < 15_000
+
+
+@pytest.mark.parametrize("name", ["jump", "wrong gradient"])
+def test_a_gradient_that_misses_part_of_the_density_warns(name):
+    with pytest.warns(SamplingWarning, match="gradient disagreed .* along a"):
+        densities.sample(name, target_ess=1000)
+
+
+def test_a_posterior_too_narrow_for_float32_suggests_64_bits_and_is_right_with_them():
+    said, _ = complaints("narrow for float32", dtype=np.float32, num_draws=30)
+    assert "a is too narrow" in said
+    assert "64 bits" in said
+    result = densities.sample("narrow for float32", target_ess=2000)
+    assert_law(result.draws["a"], stats.norm(1e4, 1e-4))
+
+
+def test_chains_started_in_two_modes_stay_there_and_fail_r_hat():
+    start = np.tile([-10.0, 10.0], 8), np.zeros(16)
+    said, result = complaints("two modes", start=start, start_per_chain=True, num_draws=100)
+    assert "R-hat" in said
+    assert "for a:" in said
+    assert (np.sign(result.draws["a"].mean(axis=1)) == np.sign(start[0])).all()
+
+
+def test_widely_scattered_starts_come_together():
+    start = np.linspace(-30, 30, 16), np.linspace(50, -50, 16)
+    options = {"start": start, "start_per_chain": True, "target_ess": 2000}
+    assert_law(densities.sample("start on a steep wall", **options).draws["a"], stats.loggamma(3))
+
+
+@pytest.mark.parametrize(
+    ("name", "start", "message"),
+    [
+        ("normal", (0, np.nan), "'b' is not finite in initial_position"),
+        ("NaN gradient at the start", (0, 0), "gradient by 'a' is not finite"),
+        ("half normal", (-1, 0), "log density is -inf at initial_position. Check 'a' and"),
+    ],
+)
+def test_a_bad_start_is_an_error_that_names_the_leaf(name, start, message):
+    with pytest.raises(ValueError, match=message):
+        densities.sample(name, start=start)
+
+
+def test_one_bad_start_among_many_names_its_chain():
+    start = np.where(np.arange(16) == 5, -1.0, 1.0), np.zeros(16)
+    with pytest.raises(ValueError, match="start of chain 5"):
+        densities.sample("half normal", start=start, start_per_chain=True)
+
+
+def test_a_smaller_target_bias_lowers_the_true_bias():
+    def variance(target_bias):
+        with warnings.catch_warnings(action="ignore"):
+            result = densities.sample("kink at the mode", target_bias=target_bias, num_draws=4000)
+        return result.draws["a"]
+
+    assert np.var(variance(0.08)) > 1.1 * stats.laplace.var()
+    assert_law(variance(0.002), stats.laplace(), bias=0.01)
+
+
+FUNNELS = targets.geometry.funnel, targets.geometry.centred_schools
+
+
+def funnels(position, index, *data):
+    neal, schools = (build().logdensity for build in FUNNELS)
+    return jax.lax.cond(index == 0, lambda: neal(position), lambda: schools(position, *data))
+
+
+@pytest.mark.parametrize("index", [0, 1], ids=["Neal's", "centred schools"])
+def test_a_funnel_suggests_reparameterising(index):
+    args = np.int32(index), *targets.load("centred_schools").args
+    with pytest.warns(SamplingWarning) as caught:
+        prlmc_jax.sample(jax.random.key(0), funnels, np.zeros(10), args=args, num_draws=100)
+    assert any("reparameterise" in str(warning.message).lower() for warning in caught)
+
+
+def test_a_density_computed_outside_jax_with_no_second_derivative_is_right():
+    def in_numpy(x):
+        return (3 * x - np.exp(x)).sum(axis=-1), 3 - np.exp(x)
+
+    def forward(x):
+        shapes = jax.ShapeDtypeStruct((), x.dtype), jax.ShapeDtypeStruct(x.shape, x.dtype)
+        return jax.pure_callback(in_numpy, shapes, x, vmap_method="expand_dims")
+
+    logdensity = jax.custom_vjp(lambda x: forward(x)[0])
+    logdensity.defvjp(forward, lambda gradient, bar: (bar * gradient,))
+    with np.errstate(over="ignore"), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        result = prlmc_jax.sample(jax.random.key(0), logdensity, jnp.zeros(2), target_ess=2000)
+    assert_law(result.draws, stats.loggamma(3))
+
+
+def test_a_large_gaussian_with_stiff_directions_is_right_in_a_low_rank_frame():
+    from benchmarks import scaling
+
+    size = 1500
+    gaussian = scaling.Gaussian.random(size)
+    options = {"args": (gaussian,), "num_chains": 4, "num_draws": 200}
+    result = prlmc_jax.sample(jax.random.key(0), scaling.logdensity, np.zeros(size), **options)
+    white = gaussian.whiten(np.asarray(result.draws))
+    assert_moments(np.dstack([white @ gaussian.directions, white[..., :20]]), 0, 1)
+    assert result.rounds < 1000
+    assert max(leaf.size for leaf in jax.tree.leaves(result._record.snapshot)) < 20 * size
