@@ -21,7 +21,7 @@ from prlmc_jax.stages import Run, Snapshot
 
 # These verdicts are passed at every draw and not once, so they are more lenient than a result's.
 _SHORTEST_EVIDENCE = 100.0  # simulated time
-_TOLERATED_BIAS = 5.0  # times target_bias
+_TOLERATED_BIAS = 2.5  # times target_bias; twice that on the shortest evidence
 _TOLERATED_JUMPS = 0.04  # per unit of time
 _FALSE_ALARMS = 1e-6
 
@@ -106,7 +106,9 @@ def _stuck(run: Run) -> Draw:
 
 def _is_biased(snapshot: Snapshot) -> jax.Array:
     """Whether, since warm-up, the heat is far too high, x·∂f is far from 1, or f often jumps."""
-    kept, tolerated = snapshot.kept, _TOLERATED_BIAS * snapshot.tuning.target_bias
+    kept = snapshot.kept
+    leniency = 1 + _SHORTEST_EVIDENCE / jnp.maximum(kept.time, _SHORTEST_EVIDENCE)
+    tolerated = _TOLERATED_BIAS * leniency * snapshot.tuning.target_bias
     variance = jnp.maximum(kept.mean(kept.virial_squared) - 1, 2)
     error = jnp.sqrt(kept.mean(3 * variance))  # 3: a correlation time
     quantile = float(scipy.stats.norm.isf(_FALSE_ALARMS / len(variance)))
