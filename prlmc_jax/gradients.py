@@ -58,7 +58,16 @@ class Batching:
         """The potential, shape (n,), and its gradient, shape (n, p), at n points."""
         chex.assert_rank(points, 2)
         if self.devices is not None:
-            return _on_devices(potential, points, self.devices, self.batch_size)
+            try:
+                return _on_devices(potential, points, self.devices, self.batch_size)
+            except ValueError as error:
+                if "mesh" in str(error).lower():
+                    error.add_note(
+                        "devices places the data itself, so the density must not close over "
+                        "arrays on a mesh of yours. Pass them through jax.device_get first, or "
+                        "give them to sample in args."
+                    )
+                raise
         if self.axis_name is not None:
             return _on_axis(potential, points, self.axis_name, self.batch_size)
         return _on_one_device(potential, points, self.batch_size)

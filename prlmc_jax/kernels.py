@@ -273,6 +273,7 @@ def _cross_block(
         # start is marked to match, shard_map sums its gradient over that axis.
         types = jax.make_jaxpr(potential)(start[0]).out_avals
         start = varying(start, varying_axes(jax.typeof(row.noise), *types))
-    # Lifted data reaches `pmap` as an argument. Over the user's axis, the program is the user's.
-    lifted = lift(potential, start[0]) if batching.axis_name is None else Partial(potential)
+        lifted = Partial(potential)
+    else:  # The data then reaches `pmap` as an argument, where a closure would be a constant.
+        lifted = lift(potential, jax.ShapeDtypeStruct(start.shape[1:], start.dtype))
     return block.step(lambda points: batching.evaluate(lifted, points)[1], row, start, num_rounds)

@@ -57,6 +57,7 @@ def stage(
 
 def lift(fn: Callable[..., Any], *example: Any) -> Partial:
     """Like `stage`, but trace anew."""
+    example = jax.tree.map(_off_mesh, example)
     # The lambda is new each time, so JAX's own cache cannot answer with a stale trace.
     traced, output = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*example)
     if _hides_arrays(traced):
@@ -67,6 +68,14 @@ def lift(fn: Callable[..., Any], *example: Any) -> Partial:
         return structure.unflatten(jax.core.eval_jaxpr(program, constants, *jax.tree.leaves(args)))
 
     return Partial(call, list(traced.consts))
+
+
+def _off_mesh(leaf: Any) -> Any:
+    """Forget where an array was placed: a trace that names a mesh cannot run inside `pmap`."""
+    kind = jax.typeof(leaf)
+    if kind.sharding.mesh.empty or not kind.sharding.mesh.are_all_axes_auto:
+        return leaf
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
 
 def _hides_arrays(traced: Any) -> bool:

@@ -4,12 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 
 import prlmc_jax
-from prlmc_jax import stages
+from prlmc_jax import stages, target
 from prlmc_jax.gradients import Batching
+from prlmc_jax.layout import Layout
 from tests import regression
 from tests.regression import ROWS, START, logdensity
 
@@ -122,6 +123,16 @@ def test_sample_gives_the_same_draws_on_devices_and_places_the_data_once(monkeyp
     assert len(copies) > 1
     assert all(copy is copies[0] for copy in copies)
     assert copies[0].devices() == set(jax.devices())
+
+
+def test_data_on_the_users_mesh_works_in_args_and_gets_a_remedy_in_a_closure():
+    rows = jax.device_put(ROWS, NamedSharding(two_by_two(), PartitionSpec()))
+    batching = Batching.checked(4, None, None)
+    potential = batching.place(target.potential(logdensity, Layout.of(START), (rows,)))
+    assert_same(jax.jit(batching.evaluate)(potential, POINTS)[1], regression.gradient(POINTS))
+    algorithm = prlmc_jax.plmc(lambda x: logdensity(x, rows), 0.1, 2, 2, devices=4)
+    with pytest.raises(ValueError, match="device_get"):
+        algorithm.step(KEY, algorithm.init(START))
 
 
 def test_axis_name_inside_pmap_gives_every_device_the_one_device_path():
