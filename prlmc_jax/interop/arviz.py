@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from prlmc_jax.interop.extras import needs
@@ -44,7 +45,7 @@ def convert(
 
 def _portable(leaf: Any) -> np.ndarray:
     """A copy on the host. Neither ArviZ's statistics nor netCDF handle 16-bit floats."""
-    is_short = jax.dtypes.issubdtype(leaf.dtype, np.floating) and leaf.dtype.itemsize < 4
+    is_short = jnp.issubdtype(leaf.dtype, np.floating) and leaf.dtype.itemsize < 4
     return np.array(leaf, np.float32 if is_short else None)
 
 

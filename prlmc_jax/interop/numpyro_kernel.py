@@ -197,7 +197,7 @@ class PRKLMC(MCMCKernel):  # type: ignore[misc]
 
 
 def _typed(keys: jax.Array) -> jax.Array:
-    is_typed = jax.dtypes.issubdtype(keys.dtype, jax.dtypes.prng_key)
+    is_typed = jnp.issubdtype(keys.dtype, jax.dtypes.prng_key)
     return keys if is_typed else jax.random.wrap_key_data(keys)
 
 

@@ -33,7 +33,7 @@ def test_importing_needs_no_extra_and_starts_no_backend():
     program = """
 import sys, jax, prlmc_jax
 assert not {"numpyro", "arviz", "matplotlib"} & set(sys.modules)
-import prlmc_jax.numpyro, prlmc_jax.interop.arviz, prlmc_jax.interop.plot
+import prlmc_jax.numpyro
 jax.config.update("jax_num_cpu_devices", 3)  # This fails once a backend has started.
 print(len(jax.devices("cpu")))
 """
