@@ -13,9 +13,6 @@ from prlmc_jax.gradients import Batching
 from prlmc_jax.slots import Grid, Slots
 from prlmc_jax.window import Settled, Window
 
-# Less friction explores tails faster, but drains the heat of the random midpoints more slowly.
-FRICTION = 0.6
-
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +35,7 @@ class Tuning(NamedTuple):
 
     frame: Frame
     step_size: jax.Array
+    friction: jax.Array
     target_bias: jax.Array
     spacing: jax.Array  # the time between draws
 
@@ -153,7 +151,7 @@ def _fresh(key: jax.Array, setup: Setup, tuning: Tuning) -> tuple[Slots, jax.Arr
     # Noise of 32 bits is far finer than any bias here, and is quicker to compile and to draw.
     normals = slots.normals(key, jnp.float32, *shapes)
     timing, noise, velocities = (part.astype(dtype) for part in normals)
-    flow = dynamics.oscillator(FRICTION, stiffness=float(setup.split))
+    flow = dynamics.oscillator(tuning.friction, stiffness=float(setup.split))
     row = slots.build(flow, Grid.RANDOM, tuning.step_size, timing, noise)
     by_chain = jax.tree.map(lambda part: part.reshape(setup.num_chains, -1, *part.shape[1:]), row)
     return by_chain, velocities

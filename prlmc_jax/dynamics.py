@@ -60,22 +60,23 @@ def kinetic(friction: float | jax.Array) -> Dynamics:
     return flow
 
 
-def oscillator(friction: float, stiffness: float) -> Dynamics:
+def oscillator(friction: float | jax.Array, stiffness: float) -> Dynamics:
     """dx = v dt, dv = -(stiffness·x + friction·v + g) dt + √(2·friction) dW, for t up to 1.5.
 
     Everything follows from the response s(t) to a unit kick, through its power series.
     """
-    series = _oscillator_series(friction, stiffness)
+    series = _oscillator_series(stiffness)
 
     def flow(t: jax.Array) -> Flow:
-        powers = t[..., None] ** jnp.arange(len(series), dtype=t.dtype)
-        terms = jnp.matmul(powers, jnp.asarray(series, t.dtype), precision="highest")
+        gamma, order = jnp.asarray(friction, t.dtype), len(series)
+        in_t = jnp.matmul(series.astype(t.dtype), _powers(gamma, order), precision="highest")
+        terms = jnp.matmul(_powers(t, order), in_t, precision="highest")
         s, area, s_squared, speed_squared = jnp.unstack(terms, axis=-1)
         s, area = s * t, area * t**2
-        slowed = -friction * s - stiffness * area
-        velocity_sd = _sqrt(2 * friction * speed_squared * t)
-        shared_sd = friction * s**2 / jnp.where(t > 0, velocity_sd, 1)
-        own_sd = _sqrt(2 * friction * s_squared * t**3 - shared_sd**2)
+        slowed = -gamma * s - stiffness * area
+        velocity_sd = _sqrt(2 * gamma * speed_squared * t)
+        shared_sd = gamma * s**2 / jnp.where(t > 0, velocity_sd, 1)
+        own_sd = _sqrt(2 * gamma * s_squared * t**3 - shared_sd**2)
         return Flow(
             drift=_matrix([-stiffness * area, s], [-stiffness * s, slowed]),
             impulse=_vector(s, 1 + slowed),
@@ -87,19 +88,32 @@ def oscillator(friction: float, stiffness: float) -> Dynamics:
 
 
 @functools.cache
-def _oscillator_series(friction: float, stiffness: float, order: int = 24) -> np.ndarray:
-    """Coefficients, in columns, of s/t, ∫s/t², ∫s²/t³ and ∫s'²/t."""
-    s = [0.0, 1.0]
-    for n in range(order + 3):  # From s'' + friction·s' + stiffness·s = 0.
-        s.append(-(friction * (n + 1) * s[n + 1] + stiffness * s[n]) / ((n + 1) * (n + 2)))
+def _oscillator_series(stiffness: float, order: int = 24) -> np.ndarray:
+    """Coefficients of s/t, ∫s/t², ∫s²/t³ and ∫s'²/t, with axes (power of t, 4, power of γ)."""
+    s = np.zeros((order + 3, order))
+    s[1, 0] = 1
+    for n in range(order + 1):  # From s'' + friction·s' + stiffness·s = 0.
+        damping = (n + 1) * np.append(0, s[n + 1, :-1])
+        s[n + 2] = -(damping + stiffness * s[n]) / ((n + 1) * (n + 2))
     speed = polynomial.polyder(s)
-    columns = [
-        np.array(s[1:]),
+    series = [
+        s[1:],
         polynomial.polyint(s)[2:],
-        polynomial.polyint(np.convolve(s, s))[3:],
-        polynomial.polyint(np.convolve(speed, speed))[1:],
+        polynomial.polyint(_squared(s))[3:],
+        polynomial.polyint(_squared(speed))[1:],
     ]
-    return np.stack([column[:order] for column in columns], axis=1)
+    return np.stack([terms[:order, :order] for terms in series], axis=1)
+
+
+def _squared(terms: np.ndarray) -> np.ndarray:
+    """The square of a polynomial in two variables: rows laid end to end, with room to carry."""
+    rows, columns = terms.shape
+    flat = np.pad(terms, [(0, 0), (0, columns)]).ravel()
+    return np.convolve(flat, flat)[: flat.size].reshape(rows, 2 * columns)
+
+
+def _powers(x: jax.Array, count: int) -> jax.Array:
+    return x[..., None] ** jnp.arange(count, dtype=x.dtype)
 
 
 def _tanh_gap(x: jax.Array) -> jax.Array:

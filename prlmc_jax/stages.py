@@ -85,7 +85,8 @@ def first_snapshot(
             potential, setup, frame, value, starts, budget - rounds
         )
         rounds += more
-    numbers = (warmup.FIRST_STEP, target_bias, SPACING * jnp.asarray(thinning, first.dtype))
+    spacing = SPACING * jnp.asarray(thinning, first.dtype)
+    numbers = warmup.FIRST_STEP, warmup.MOST_FRICTION, target_bias, spacing
     return Snapshot(
         key=data,
         tuning=Tuning(frame, *(jnp.asarray(number, first.dtype) for number in numbers)),
@@ -144,21 +145,20 @@ def review(setup: Setup, run: Run) -> Run:
     """End a stage: retune, decide whether warm-up is over, and begin a longer stage."""
     before, stage = snapshot_of(run), run.stage
     tuning = before.tuning
-    frame, change = warmup.refit(tuning.frame, run.history, stage, before.warm)
+    fit = warmup.refit(tuning.frame, run.history, stage, before.warm)
     overdue = run.rounds - jnp.nan_to_num(before.stages[0, 0], nan=jnp.inf) > _LONGEST_WARMUP
-    warm = before.warm | warmup.is_over(setup, tuning, stage, change) | overdue
-    row = jnp.stack([run.rounds.astype(change.dtype), tuning.step_size, stage.largest_heat()])
-    step_size = warmup.next_step_size(tuning, stage, before.warm)
+    warm = before.warm | warmup.is_over(setup, tuning, stage, fit.change) | overdue
+    row = jnp.stack([run.rounds.astype(stage.time.dtype), tuning.step_size, stage.largest_heat()])
     after = before._replace(
-        tuning=tuning._replace(frame=frame, step_size=step_size),
+        tuning=warmup.retuned(tuning, fit, stage, before.warm),
         warmup_rounds=jnp.where(warm & ~before.warm, run.rounds, before.warmup_rounds),
         stage_length=jnp.where(warm, 2 * before.stage_length, 4 * before.stage_length // 3),
         stages=before.stages.at[jnp.sum(before.stages[:, 0] >= 0)].set(row, mode="drop"),
     )
     return run._replace(
         reviewed=after,
-        chains=chains.reframe(run.chains, tuning.frame, frame),
-        stage=tally.empty(frame.center),
+        chains=chains.reframe(run.chains, tuning.frame, fit.frame),
+        stage=tally.empty(fit.frame.center),
         history=run.history._replace(weights=jnp.zeros_like(run.history.weights)),
     )
 
@@ -202,7 +202,7 @@ def _one_round(potential: Partial, setup: Setup, run: Run) -> Run:
     waiting = jax.tree.map(
         lambda old, new: old.at[places].set(new, mode="drop"), run.waiting, found.draws
     )
-    stage = run.stage.plus(tally.of_round(found, run.hottest))
+    stage = run.stage.plus(tally.of_round(found, run.hottest, before.tuning.friction))
     hottest = stage.heat_direction + 1e-15 * run.hottest
     progress = (run.rounds - before.rounds).astype(hottest.dtype) / before.stage_length
     return Run(

@@ -13,7 +13,7 @@ from prlmc_jax.layout import Layout
 from prlmc_jax.record import Ending
 
 FIRST_CHECK = 16  # draws per chain before the ESS means anything
-PATIENCE = 3000  # rounds before a run may be given up
+PATIENCE = 4000  # rounds before a run may be given up
 
 
 def next_goal(job: Job, draws: Draw) -> tuple[int, Ending | None]:
@@ -42,7 +42,8 @@ def is_futile(job: Job, draws: Draw, goal: int) -> bool:
     if count < max(FIRST_CHECK, 800 / num_chains) or (job.num_draws and 2 * count > goal):
         return False
     values = _watched(job, draws)
-    ess, early = (_smallest(convergence.ess_of_moments, values[:, :n]) for n in (count, count // 4))
+    # Ranks, because one visit to a far tail can hold down the ESS of a square for long.
+    ess, early = (_smallest(convergence.ess_bulk, values[:, :n]) for n in (count, count // 4))
     return not ess > min(6 * max(num_chains, 4), 1.6 * early)
 
 

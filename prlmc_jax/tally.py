@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from prlmc_jax.chains import FRICTION, Round
+from prlmc_jax.chains import Round
 from prlmc_jax.frame import dot
 from prlmc_jax.target import rounding
 
@@ -45,7 +45,7 @@ def empty(like: jax.Array) -> Tally:
     return Tally._make([number, *[count] * 4, vector, number, *[vector] * 5])
 
 
-def of_round(found: Round, hottest: jax.Array) -> Tally:
+def of_round(found: Round, hottest: jax.Array, friction: jax.Array) -> Tally:
     """The sums over one round. `hottest` is a unit vector, chosen without seeing this round."""
     size = len(hottest)
     durations = found.durations.reshape(-1)
@@ -56,7 +56,7 @@ def of_round(found: Round, hottest: jax.Array) -> Tally:
     # A kick at a random time errs with variance δ²·Δg²/14, where Δg is the change of force from
     # one midpoint to the next. Friction drains excess variance at the rate 2·friction.
     changes = found.settled.force_changes.reshape(-1, size)
-    changes = changes * jnp.sqrt(durations / (28 * FRICTION))[:, None]
+    changes = changes * jnp.sqrt(durations / (28 * friction))[:, None]
     along = dot(changes, hottest)
     virial = found.points * found.gradients
     return Tally(

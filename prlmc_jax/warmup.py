@@ -13,6 +13,8 @@ from prlmc_jax.tally import Tally
 
 FIRST_STEP = 0.4
 LONGEST_STEP = 1.0
+# Less friction crosses a wide direction faster, but drains the heat of the midpoints more slowly.
+MOST_FRICTION, LEAST_FRICTION = 0.6, 0.25
 
 
 class History(NamedTuple):
@@ -44,8 +46,14 @@ def record(history: History, setup: Setup, found: Round, progress: jax.Array) ->
     return History(*map(written, history, (found.points, found.gradients, weights)))
 
 
-def refit(frame: Frame, history: History, stage: Tally, warm: jax.Array) -> tuple[Frame, jax.Array]:
-    """The frame that fits a stage, and the most that a coordinate changed."""
+class Fit(NamedTuple):
+    frame: Frame
+    change: jax.Array  # the most that a coordinate's scale or center moved
+    widest: jax.Array  # the largest standard deviation in the new frame: 1 for a Gaussian
+
+
+def refit(frame: Frame, history: History, stage: Tally, warm: jax.Array) -> Fit:
+    """The frame that fits a stage."""
     size = len(frame.center)
     x, gradients = history.points.reshape(-1, size), history.gradients.reshape(-1, size)
     weights = _without_outliers(history.weights.reshape(-1), gradients)
@@ -74,15 +82,21 @@ def refit(frame: Frame, history: History, stage: Tally, warm: jax.Array) -> tupl
     # The gradient's mean is zero at equilibrium, so it is a control variate for the position's.
     shift = x_mean - gradient_mean / jnp.maximum(1, jnp.sum(gradients**2, axis=0))
     change = jnp.maximum(jnp.abs(jnp.log(growth)), jnp.abs(shift) / growth / 2)
-    return fitted._replace(center=frame.position(shift)), change.max()
+    spread = jnp.linalg.norm(x, axis=0) / growth
+    return Fit(fitted._replace(center=frame.position(shift)), change.max(), spread.max())
 
 
-def next_step_size(tuning: Tuning, stage: Tally, warm: jax.Array) -> jax.Array:
+def retuned(tuning: Tuning, fit: Fit, stage: Tally, warm: jax.Array) -> Tuning:
+    friction = jnp.clip(0.9 / fit.widest, LEAST_FRICTION, MOST_FRICTION)
+    heat = stage.largest_heat() * tuning.friction / friction
+    step_size = _next_step_size(tuning, heat, stage, warm)
+    return tuning._replace(frame=fit.frame, step_size=step_size, friction=friction)
+
+
+def _next_step_size(tuning: Tuning, heat: jax.Array, stage: Tally, warm: jax.Array) -> jax.Array:
     """Heat grows as the cube of the step, and the share of divergences at least as the step."""
-    for_heat = jnp.cbrt(tuning.target_bias / stage.largest_heat())
-    slots, divergences = (n.astype(for_heat.dtype) for n in (stage.slots, stage.divergences))
-    for_divergences = 0.05 * slots / jnp.maximum(divergences, 1e-3)
-    factor = jnp.minimum(for_heat, for_divergences)
+    for_heat = jnp.cbrt(tuning.target_bias / heat)
+    factor = jnp.minimum(for_heat, 1 / _roughness(stage))
     # One calm stage may have missed a stiff region, so kept draws lengthen the step slowly.
     factor = jnp.where(warm & (factor > 1), jnp.sqrt(factor), factor)
     # No step is short enough for a funnel. This floor lets its run end, with a warning.
@@ -99,7 +113,15 @@ def is_over(setup: Setup, tuning: Tuning, stage: Tally, change: jax.Array) -> ja
     time = stage.time / setup.num_chains
     long_enough = (time > 4) & (stage.time > 64)
     still = change < jnp.minimum(jnp.sqrt(time) / 8, 0.7)
-    return long_enough & still & (stage.largest_heat() < 2 * tuning.target_bias)
+    # A chain that is still sliding down a steep wall shows in divergences, and not in heat.
+    calm = (stage.largest_heat() < 2 * tuning.target_bias) & (_roughness(stage) < 2)
+    return long_enough & still & calm
+
+
+def _roughness(stage: Tally) -> jax.Array:
+    """Divergences, as a multiple of what is acceptable: 0.5% of slots, or 5% at a bound."""
+    weighted = 200 * (stage.divergences - stage.exits) + 20 * stage.exits
+    return weighted.astype(stage.time.dtype) / jnp.maximum(stage.slots, 1).astype(stage.time.dtype)
 
 
 def _slots_recorded(setup: Setup) -> int:

@@ -128,9 +128,10 @@ def _brake(length: jax.Array, changes: jax.Array, velocities: jax.Array) -> jax.
     """The friction that belongs with the noise of a kick at a random time.
 
     Noise of variance s² in a velocity leaves N(0, 1) intact only if a share s²/2 of the velocity
-    is lost with it. Here s² is δ²Δg²/14 if the force is smooth and δ²Δg²/6 if it jumps.
+    is lost with it. Here s² is δ²Δg²/14 for a short slot, and more for one so long that Δg misses
+    part of the force's variation. The constants minimise the bias on laws of one variable.
     """
-    rate = length * changes**2 / 20
+    rate = length * changes**2 * (1 + 1.5 * length) / 36
     return velocities * rate / (1 + length * rate)
 
 

@@ -23,4 +23,4 @@ def assert_moments(draws, mean, sd, kurtosis=3.0, bias=0.02):
 
 def assert_law(draws, law, **options):
     """The same, for a SciPy distribution."""
-    assert_moments(draws, law.mean(), law.std(), 3 + law.stats("k"), **options)
+    assert_moments(draws, law.mean(), law.std(), 3 + law.stats(moments="k"), **options)

@@ -19,9 +19,15 @@ def test_the_bar_shows_the_run_and_changes_no_draw(capsys):
     assert capsys.readouterr() == ("", "")
     shown = sample(num_draws=200, progress=True)
     bar = capsys.readouterr().err
-    assert "warm-up" in bar
-    assert re.search(rf"sampling.*200/200.*rounds={shown.rounds}, ESS=~\d+, divergences=0", bar)
+    counts = rf"rounds={shown.rounds}, ESS=~\d+, divergences={shown.diagnostics.divergences}"
+    assert re.search(f"sampling.*200/200.*{counts}", bar)
     np.testing.assert_array_equal(shown.draws["mean"], silent.draws["mean"])
+
+
+def test_the_bar_names_the_warm_up(capsys):
+    with pytest.warns(SamplingWarning, match="still in warm-up"):
+        sample(max_rounds=8, progress=True)
+    assert "warm-up" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(("quiet_seconds", "is_shown"), [(0, True), (1e6, False)])

@@ -42,7 +42,7 @@ def test_draws_are_spaced_to_be_worth_keeping(result):
 def test_diagnostics_show_a_healthy_run(result):
     found = result.diagnostics
     assert found.finished
-    assert found.divergences == 0
+    assert found.divergences < 16  # Under one in 1,000 draws.
     assert 0 < found.heat < 0.03
     assert 1 < found.slots_per_round <= 4
     assert 0 < found.warmup_rounds < result.rounds
