@@ -54,7 +54,7 @@ class Batching:
         # Each host has its own copy, which device_put would gather from all hosts to compare.
         return jax.jit(_identity, out_shardings=everywhere)(jax.device_get(tree))
 
-    def evaluate(self, potential: Partial, points: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def evaluate(self, potential: Partial, points: jax.Array) -> Any:
         """The potential, shape (n,), and its gradient, shape (n, p), at n points."""
         chex.assert_rank(points, 2)
         if self.devices is not None:

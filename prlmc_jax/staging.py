@@ -65,7 +65,8 @@ def lift(fn: Callable[..., Any], *example: Any) -> Partial:
     program, structure = traced.jaxpr, jax.tree.structure(output)
 
     def call(constants: list[Any], *args: Any) -> Any:
-        return structure.unflatten(jax.core.eval_jaxpr(program, constants, *jax.tree.leaves(args)))
+        outputs = jax.core.eval_jaxpr(program, constants, *jax.tree.leaves(args))
+        return jax.tree.unflatten(structure, outputs)
 
     return Partial(call, list(traced.consts))
 
