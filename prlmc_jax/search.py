@@ -244,7 +244,9 @@ def _survey(
         factor = frames.hessian_factor(dot((weights / jnp.abs(weights).sum(axis=0)).T, products))
         return frames.dense_times(frame, factor), jnp.linalg.norm(factor, axis=0)
 
-    signs = 2 * jax.random.bernoulli(key, dtype.type(0.5), (frames.LOW_RANK, size)).astype(dtype) - 1
+    signs = (
+        2 * jax.random.bernoulli(key, dtype.type(0.5), (frames.LOW_RANK, size)).astype(dtype) - 1
+    )
     scaled = frames.rescaled(frame, signs, curvature(frame, signs)[0], 1e-3)
     # One step of block Lanczos: the Hessian's image of the basis points to stiffer directions.
     known, _ = curvature(scaled, scaled.basis.T)

@@ -142,7 +142,10 @@ def test_a_density_computed_outside_jax_with_no_second_derivative_is_right():
 
     logdensity = jax.custom_vjp(lambda x: forward(x)[0])
     logdensity.defvjp(forward, lambda gradient, bar: (bar * gradient,))
-    with np.errstate(over="ignore"), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+    with (
+        np.errstate(over="ignore"),
+        warnings.catch_warnings(action="ignore", category=RuntimeWarning),
+    ):
         result = prlmc_jax.sample(jax.random.key(0), logdensity, jnp.zeros(2), target_ess=2000)
     assert_law(result.draws, stats.loggamma(3))
 
