@@ -1,4 +1,4 @@
-"""Every example in the README and the docs runs, and every link between the pages leads somewhere."""
+"""Every example in the README and the docs runs, and every link leads somewhere."""
 
 import re
 from pathlib import Path

@@ -74,7 +74,8 @@ def test_a_killed_run_resumes_and_a_new_process_resumes_as_the_old_one(result, s
 import tests.conftest, prlmc_jax
 from tests.models import DATA, logdensity, sample
 loaded = prlmc_jax.load({str(saved)!r})
-prlmc_jax.resume(loaded, logdensity, args=(DATA,), num_draws=50).save({str(tmp_path / "more.npz")!r})
+more = prlmc_jax.resume(loaded, logdensity, args=(DATA,), num_draws=50)
+more.save({str(tmp_path / "more.npz")!r})
 sample(num_draws=10**6, max_rounds=10**7, checkpoint={str(tmp_path / "live.npz")!r})
 """
     live, deadline = tmp_path / "live.npz", time.monotonic() + 300

@@ -1,21 +1,17 @@
 """Regressions on 50,000 rows and 100 correlated features, in float32."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.special import expit
 
 from benchmarks.targets import densities as d
-from benchmarks.targets.reference import long_nuts
+from benchmarks.targets.reference import reweighted_laplace
 from benchmarks.targets.target import Target
 
 ROWS, FEATURES = 50_000, 100
 CORRELATION = 0.9
 """Features i and j have correlation CORRELATION ** |i - j|."""
-
-_reference = partial(long_nuts, acceptance=0.8, warmup=100, hessian_frame=True)
 
 
 def _design(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -35,7 +31,9 @@ def logistic() -> Target:
     def logdensity(position: jax.Array, x: jax.Array, y: jax.Array) -> jax.Array:
         return d.bernoulli(y, x @ position) - 0.5 * position @ position
 
-    return Target("logistic", logdensity, args, jnp.zeros(FEATURES, jnp.float32), _reference)
+    return Target(
+        "logistic", logdensity, args, jnp.zeros(FEATURES, jnp.float32), reweighted_laplace
+    )
 
 
 def poisson() -> Target:
@@ -47,4 +45,4 @@ def poisson() -> Target:
     def logdensity(position: jax.Array, x: jax.Array, y: jax.Array) -> jax.Array:
         return d.poisson(y, x @ position) - 0.5 * position @ position
 
-    return Target("poisson", logdensity, args, jnp.zeros(FEATURES, jnp.float32), _reference)
+    return Target("poisson", logdensity, args, jnp.zeros(FEATURES, jnp.float32), reweighted_laplace)

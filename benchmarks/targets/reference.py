@@ -1,4 +1,4 @@
-"""Reference moments from a long run of BlackJAX's NUTS, cached on disk."""
+"""Reference moments, from a long run of BlackJAX's NUTS or by importance sampling, cached."""
 
 import hashlib
 import json
@@ -10,26 +10,48 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import minimize
+from scipy.special import softmax
 
 from benchmarks import OUTPUT
 from benchmarks.targets.ess import smallest_ess
 from benchmarks.targets.target import Moments, Target
 
 CACHE = OUTPUT / "references"
-CHAINS, BLOCK, MAX_BLOCKS = 4, 500, 80
+CHAINS, BLOCK, MAX_BLOCKS = 4, 500, 20
 WANTED_ESS = 3000
 
 
-def long_nuts(
-    target: Target, *, acceptance: float = 0.9, warmup: int = 500, hessian_frame: bool = False
-) -> Moments:
+def long_nuts(target: Target, *, acceptance: float = 0.9, warmup: int = 500) -> Moments:
     """The moments of the target's quantities, from NUTS run to an ESS of `WANTED_ESS`.
 
     The cached file also holds the ESS reached and the number of divergences.
     """
+    return _cached(target, lambda: _summarise(target, _blocks(target, acceptance, warmup)))
+
+
+def reweighted_laplace(target: Target, draws: int = 20_000) -> Moments:
+    """The moments of a nearly Gaussian position, by importance sampling from its Laplace fit."""
+
+    def compute() -> dict[str, Any]:
+        normals = np.random.default_rng(0).normal(size=(draws, target.start.size))
+        positions = _laplace_frame(target)(normals.astype(target.start.dtype))
+        logdensities = jax.lax.map(
+            lambda x: target.logdensity(x, *target.args), positions, batch_size=100
+        )
+        weights = softmax(np.asarray(logdensities, np.float64) + (normals**2).sum(axis=1) / 2)
+        if (ess := 1 / (weights @ weights)) < WANTED_ESS:
+            raise RuntimeError(f"The weights have an ESS of {ess:.0f} on {target.name}.")
+        mean = weights @ np.asarray(positions, np.float64)
+        sd = np.sqrt(weights @ (np.asarray(positions, np.float64) - mean) ** 2)
+        return {"ess": ess, "draws": draws, "mean": mean.tolist(), "sd": sd.tolist()}
+
+    return _cached(target, compute)
+
+
+def _cached(target: Target, compute: Callable[[], dict[str, Any]]) -> Moments:
     path = CACHE / f"{target.name}-{_fingerprint(target)}.json"
     if not path.exists():
-        record = _summarise(target, _blocks(target, acceptance, warmup, hessian_frame))
+        record = compute()
         CACHE.mkdir(parents=True, exist_ok=True)
         unfinished = path.with_suffix(f".{os.getpid()}")
         unfinished.write_text(json.dumps(record))
@@ -82,15 +104,13 @@ def _laplace_frame(target: Target) -> Callable[[jax.Array], jax.Array]:
 
 
 def _blocks(
-    target: Target, acceptance: float, warmup: int, hessian_frame: bool
+    target: Target, acceptance: float, warmup: int
 ) -> Iterator[tuple[jax.Array, jax.Array]]:
     """Successive blocks of positions (chain, draw, p) after warm-up, and which ones diverged."""
     import blackjax  # Slow to import, and not needed to load a target.
 
-    to_position = _laplace_frame(target) if hessian_frame else lambda x: x
-
     def logdensity(x: jax.Array) -> jax.Array:
-        return target.logdensity(to_position(x), *target.args)
+        return target.logdensity(x, *target.args)
 
     def adapt(key: jax.Array) -> Any:
         adaptation = blackjax.window_adaptation(
@@ -101,17 +121,13 @@ def _blocks(
     def block(key: jax.Array, state: Any, parameters: dict[str, Any]) -> Any:
         def step(state: Any, key: jax.Array) -> Any:
             state, info = blackjax.nuts(logdensity, **parameters).step(key, state)
-            return state, (to_position(state.position), info.is_divergent)
+            return state, (state.position, info.is_divergent)
 
         return jax.lax.scan(step, state, jax.random.split(key, BLOCK))
 
     keys = jax.random.split(jax.random.key(0), (MAX_BLOCKS + 1, CHAINS))
-    # With 64 bits on, BlackJAX's adaptation mixes float64 into a float32 position.
-    wide = target.start.dtype == jnp.float64
-    with jax.enable_x64(wide):
-        states, parameters = jax.jit(jax.vmap(adapt))(keys[0])
+    states, parameters = jax.jit(jax.vmap(adapt))(keys[0])
     advance = jax.jit(jax.vmap(block))
     for block_keys in keys[1:]:
-        with jax.enable_x64(wide):
-            states, drawn = advance(block_keys, states, parameters)
+        states, drawn = advance(block_keys, states, parameters)
         yield drawn
