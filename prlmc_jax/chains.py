@@ -1,6 +1,7 @@
 """One round of the tuned sampler: every chain's window, around one batch of gradients."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,6 @@ from jax.tree_util import Partial
 from prlmc_jax import dynamics, slots, window
 from prlmc_jax.frame import Frame
 from prlmc_jax.gradients import Batching
-from prlmc_jax.slots import Grid, Slots
 from prlmc_jax.window import Settled, Window
 
 
@@ -96,7 +96,8 @@ def one_round(
     room: jax.Array,
 ) -> tuple[Chains, Round]:
     """Advance every chain, each by no more than its `room` for draws."""
-    guessed = jax.vmap(Window.trace)(chains.windows)
+    flow = dynamics.oscillator(tuning.friction, stiffness=float(setup.split))
+    guessed = jax.vmap(functools.partial(window.guess, flow))(chains.windows)
     points = guessed.points
     positions = tuning.frame.position(points)
     values, gradients = setup.batching.evaluate(potential, positions.reshape(setup.width, -1))
@@ -106,7 +107,7 @@ def one_round(
     forces = jnp.where(jnp.isfinite(values)[..., None], forces, jnp.nan)
 
     # Draws are evenly spaced in time. Rounds are not: they crowd where the target is hard.
-    lengths = chains.windows.slots.length
+    lengths = guessed.slots.length
     clocks = jnp.cumsum(jnp.column_stack([chains.clock, lengths / tuning.spacing]), axis=1)
     draws_due = jnp.floor(clocks)
     is_due = draws_due[:, 1:] > draws_due[:, :-1]
@@ -144,14 +145,12 @@ def _at_head(count: jax.Array, before: jax.Array, by_slot: jax.Array) -> jax.Arr
     return jnp.where(count > 0, by_slot[count - 1], before)
 
 
-def _fresh(key: jax.Array, setup: Setup, tuning: Tuning) -> tuple[Slots, jax.Array]:
-    """A window's worth of new slots, and a new velocity, for each chain."""
+def _fresh(key: jax.Array, setup: Setup, tuning: Tuning) -> tuple[jax.Array, jax.Array]:
+    """The seeds of a window's worth of new slots, and a new velocity, for each chain."""
     size, dtype = len(tuning.frame.center), tuning.frame.center.dtype
-    shapes = (setup.width,), (2, setup.width, 2, size), (setup.num_chains, size)
+    leading = setup.num_chains, setup.num_midpoints
+    shapes = (*leading, window.num_normals(size)), (setup.num_chains, size)
     # Noise of 32 bits is far finer than any bias here, and is quicker to compile and to draw.
-    normals = slots.normals(key, jnp.float32, *shapes)
-    timing, noise, velocities = (part.astype(dtype) for part in normals)
-    flow = dynamics.oscillator(tuning.friction, stiffness=float(setup.split))
-    row = slots.build(flow, Grid.RANDOM, tuning.step_size, timing, noise)
-    by_chain = jax.tree.map(lambda part: part.reshape(setup.num_chains, -1, *part.shape[1:]), row)
-    return by_chain, velocities
+    normals, velocities = (part.astype(dtype) for part in slots.normals(key, jnp.float32, *shapes))
+    lengths = jnp.full((*leading, 1), tuning.step_size)
+    return jnp.concatenate([lengths, normals], axis=2), velocities

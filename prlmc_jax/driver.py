@@ -6,7 +6,6 @@ can watch the ESS, show progress, save and be interrupted.
 
 import functools
 import time
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,13 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from prlmc_jax import checks, stages, starts, stopping, storage
+from prlmc_jax import checks, stages, starts, stopping, storage, trouble
 from prlmc_jax.chains import Draw
 from prlmc_jax.job import Job
 from prlmc_jax.progress import Bar
 from prlmc_jax.record import Ending, Record
 from prlmc_jax.stages import Run, Snapshot
-from prlmc_jax.trouble import SamplingWarning
 
 _SECONDS_BETWEEN_SAVES = 2.0
 
@@ -178,8 +176,7 @@ def _write(record: Record, path: Path) -> None:
     try:
         storage.write(record, path)
     except OSError as error:  # A full disk must not cost the run.
-        message = f"The checkpoint was not written ({error}). Save the result elsewhere."
-        warnings.warn(message, SamplingWarning, stacklevel=1)
+        trouble.warn(f"The checkpoint was not written ({error}). Save the result elsewhere.")
 
 
 def _record(job: Job, reached: _Reached, ending: Ending) -> Record:

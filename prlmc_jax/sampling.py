@@ -2,14 +2,13 @@
 
 import dataclasses
 import os
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from prlmc_jax import checks, driver, starts
+from prlmc_jax import checks, driver, starts, trouble
 from prlmc_jax.chains import Setup
 from prlmc_jax.gradients import Batching, Devices
 from prlmc_jax.job import make_job
@@ -17,7 +16,6 @@ from prlmc_jax.layout import Layout, PyTree
 from prlmc_jax.record import Ending, Form, Record
 from prlmc_jax.result import Result, from_record, record_of
 from prlmc_jax.target import LogDensity
-from prlmc_jax.trouble import SamplingWarning
 
 
 def sample(
@@ -144,5 +142,5 @@ def _reported(record: Record) -> Result:
     for message in result.warnings():
         if record.ending == Ending.HOPELESS and record.draws.logdensity.size == 0:
             raise ValueError(message)
-        warnings.warn(message, SamplingWarning, stacklevel=3)
+        trouble.warn(message)
     return result

@@ -48,7 +48,7 @@ def normals(key: jax.Array, dtype: Any, *shapes: tuple[int, ...]) -> list[jax.Ar
 def build(
     dynamics: Dynamics, grid: Grid, length: jax.Array, timing: jax.Array, noise: jax.Array
 ) -> Slots:
-    """Slots of one `length`, from standard normals: `timing` (R,) and `noise` (2, R, d, p)."""
+    """Slots of `length` () or (R,), from standard normals: `timing` (R,), `noise` (2, R, d, p)."""
     uniform = (1 + lax.erf(timing / math.sqrt(2))) / 2
     fraction = uniform if grid is Grid.RANDOM else jnp.zeros_like(timing)
     flows = dynamics(length * jnp.stack([fraction, 1 - fraction, jnp.ones_like(fraction)]))
@@ -56,11 +56,11 @@ def build(
     # The noise before the midpoint also reaches the slot's end: both lie on one path.
     before, after = _times(flows.noise[:2], noise)
     return Slots(
-        length=jnp.full_like(timing, length),
+        length=jnp.broadcast_to(length, timing.shape),
         drift=whole.drift,
         noise=before + _times(rest.drift, before) + after,
         hold=whole.hold,
-        kick=length * rest.impulse if grid is Grid.RANDOM else whole.hold,
+        kick=length[..., None] * rest.impulse if grid is Grid.RANDOM else whole.hold,
         lead_drift=lead.drift[:, :1],
         lead_noise=before[:, 0],
         lead_hold=lead.hold[:, :1],

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
@@ -22,7 +23,7 @@ from prlmc_jax.warmup import History
 SPACING = 2.0
 
 _FIRST_STAGE = 6
-_LONGEST_WARMUP = 1500
+LONGEST_WARMUP = 1500
 _MOST_STAGES = 64
 _LONGEST_CALL = 64  # rounds between chances to show progress, save or stop
 
@@ -54,7 +55,7 @@ class Run(NamedTuple):
     stage: Tally
     hottest: jax.Array  # (p,): a unit vector along the direction with the most heat
     history: History
-    waiting: Draw  # (chains, capacity): draws of chains that are ahead of the slowest
+    waiting: jax.Array  # (chains, capacity, p + 3): packed draws of chains ahead of the slowest
     num_waiting: jax.Array  # (chains,)
 
     @property
@@ -105,7 +106,6 @@ def start(setup: Setup, snapshot: Snapshot) -> Run:
     frame = snapshot.tuning.frame
     size, dtype = len(frame.center), frame.center.dtype
     shape = (setup.num_chains, min(64, max(4, 2**22 // (setup.num_chains * size))))
-    zeros = jnp.zeros(shape, dtype)
     return Run(
         reviewed=snapshot,
         rounds=snapshot.rounds,
@@ -113,7 +113,7 @@ def start(setup: Setup, snapshot: Snapshot) -> Run:
         stage=tally.empty(frame.center),
         hottest=jnp.full(size, size**-0.5, dtype),
         history=warmup.empty_history(setup, frame.center),
-        waiting=Draw(jnp.zeros((*shape, size), dtype), zeros, zeros.astype(bool), zeros),
+        waiting=jnp.zeros((*shape, size + 3), dtype),
         num_waiting=jnp.zeros(setup.num_chains, jnp.int32),
     )
 
@@ -126,7 +126,7 @@ def advance(
 
     Returns the run, a block of draws with leading axes (chain, draw), and how many of them count.
     """
-    block = run.waiting.logdensity.shape[1] // 2  # The other half lets fast chains run ahead.
+    block = run.waiting.shape[1] // 2  # The other half lets fast chains run ahead.
     wanted = jnp.minimum(wanted, block)
     last_round = jnp.minimum(jnp.minimum(last_round, run.stage_end), run.rounds + _LONGEST_CALL)
     run = lax.while_loop(
@@ -135,8 +135,8 @@ def advance(
         run,
     )
     ready = jnp.minimum(run.num_waiting.min(), wanted)
-    draws = jax.tree.map(lambda part: part[:, :block], run.waiting)
-    rest = jax.tree.map(lambda part: jnp.roll(part, -ready, axis=1), run.waiting)
+    packed, rest = run.waiting[:, :block], jnp.roll(run.waiting, -ready, axis=1)
+    draws = Draw(packed[..., :-3], packed[..., -3], packed[..., -2] > 0, packed[..., -1])
     return run._replace(waiting=rest, num_waiting=run.num_waiting - ready), draws, ready
 
 
@@ -146,7 +146,7 @@ def review(setup: Setup, run: Run) -> Run:
     before, stage = snapshot_of(run), run.stage
     tuning = before.tuning
     fit = warmup.refit(tuning.frame, run.history, stage, before.warm)
-    overdue = run.rounds - jnp.nan_to_num(before.stages[0, 0], nan=jnp.inf) > _LONGEST_WARMUP
+    overdue = run.rounds - jnp.nan_to_num(before.stages[0, 0], nan=jnp.inf) > LONGEST_WARMUP
     warm = before.warm | warmup.is_over(setup, tuning, stage, fit.change) | overdue
     row = jnp.stack([run.rounds.astype(stage.time.dtype), tuning.step_size, stage.largest_heat()])
     after = before._replace(
@@ -191,7 +191,7 @@ def is_hopeless(snapshot: Snapshot) -> jax.Array:
 
 
 def _one_round(potential: Partial, setup: Setup, run: Run) -> Run:
-    before, capacity = run.reviewed, run.waiting.logdensity.shape[1]
+    before, capacity = run.reviewed, run.waiting.shape[1]
     room = jnp.where(before.warm, capacity - run.num_waiting, setup.num_midpoints + 1)
     key = _key_of(before.key, run.rounds + 1)
     moved, found = chains.one_round(key, potential, setup, before.tuning, run.chains, room)
@@ -199,9 +199,7 @@ def _one_round(potential: Partial, setup: Setup, run: Run) -> Run:
     is_kept = found.is_draw & before.warm
     counts = run.num_waiting[:, None] + jnp.cumsum(is_kept, axis=1, dtype=jnp.int32)
     places = jnp.arange(setup.num_chains)[:, None], jnp.where(is_kept, counts - 1, capacity)
-    waiting = jax.tree.map(
-        lambda old, new: old.at[places].set(new, mode="drop"), run.waiting, found.draws
-    )
+    waiting = run.waiting.at[places].set(jnp.dstack(found.draws), mode="drop")
     stage = run.stage.plus(tally.of_round(found, run.hottest, before.tuning.friction))
     hottest = stage.heat_direction + 1e-15 * run.hottest
     progress = (run.rounds - before.rounds).astype(hottest.dtype) / before.stage_length
@@ -218,4 +216,6 @@ def _one_round(potential: Partial, setup: Setup, run: Run) -> Run:
 
 
 def _key_of(data: jax.Array, round_number: jax.Array | int) -> jax.Array:
-    return jax.random.fold_in(jax.random.wrap_key_data(data, impl="threefry2x32"), round_number)
+    """Threefry's streams are independent even for related keys, and `fold_in` compiles slowly."""
+    offset = jnp.uint32(round_number + 1) * np.array([0x9E3779B9, 0], np.uint32)
+    return jnp.asarray(jax.random.wrap_key_data(data + offset, impl="threefry2x32"))

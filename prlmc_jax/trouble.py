@@ -1,14 +1,19 @@
 """Turn a run's numbers into messages that name the parameter, the cause and the remedy."""
 
 import functools
+import itertools
+import os
+import traceback
+import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 import scipy.stats
 
-from prlmc_jax import convergence, memory, stages
+from prlmc_jax import bias, convergence, memory, stages
 from prlmc_jax.diagnostics import Diagnostics
 from prlmc_jax.layout import Layout, epsilon
 from prlmc_jax.record import Ending, Record
@@ -17,14 +22,18 @@ _REPARAMETERISE = (
     "The curvature varies too much for one step size, as in a funnel. Reparameterise the model "
     "(for a hierarchy, try the non-centred form), or lower target_bias."
 )
-# Divergences per unit of time. Fewer disturb under 0.2% of the draws.
-_TOLERATED_DIVERGENCES = 1e-3
-# Jumps per unit of time. A smooth density gives a few, in the tails.
-_TOLERATED_JUMPS = 0.02
 
 
 class SamplingWarning(UserWarning):
     """The draws may be wrong, or fewer than asked for. The message gives cause and remedy."""
+
+
+def warn(message: str) -> None:
+    """Raise a `SamplingWarning` at the user's own line."""
+    package = str(Path(__file__).parent) + os.sep
+    callers = reversed(traceback.extract_stack())
+    inside = itertools.takewhile(lambda caller: caller.filename.startswith(package), callers)
+    warnings.warn(message, SamplingWarning, stacklevel=len(list(inside)) + 1)
 
 
 def messages(record: Record, diagnostics: Diagnostics) -> list[str]:
@@ -34,7 +43,7 @@ def messages(record: Record, diagnostics: Diagnostics) -> list[str]:
     )
     if stages.is_hopeless(report.snapshot):
         return [report.hopeless()]
-    return [*report.precision(), *report.ending(), *report.bias(), *report.mixing()]
+    return [*report.precision(), *report.ending(), *report.biases(), *report.mixing()]
 
 
 class _Report:
@@ -76,35 +85,30 @@ class _Report:
                 "subtract a rough estimate from the parameter."
             )
 
-    def bias(self) -> Iterator[str]:
+    def biases(self) -> Iterator[str]:
         kept, target = self.kept, self.snapshot.tuning.target_bias
         if kept.slots == 0:
             return
-        tolerated = max(2, _TOLERATED_DIVERGENCES * kept.time)
-        virial, virial_excess = self._temperature(kept.virial, kept.mean(kept.virial_squared) - 1)
-        kinetic, kinetic_excess = self._temperature(kept.kinetic, 2)
-        hottest = np.argmax(kept.heat)
-        # Jumps show only between neighbouring slots that settle in the same round.
-        watched_time = kept.time * (1 - kept.chain_rounds / kept.slots)
-        if kept.exits > tolerated:
+        excess, hottest = bias.excess(kept, np.asarray(target)), np.argmax(kept.heat)
+        if excess.exits > 1:
             yield (
                 f"The log density or its gradient was not finite {kept.exits} times, most likely "
-                f"at a bound of {self.names[virial_excess.argmax()]}, and draws near there are "
+                f"at a bound of {self.names[excess.virial.argmax()]}, and draws near there are "
                 "biased. Transform bounded parameters to the whole line (log, logit), and add the "
                 "log Jacobian."
             )
-        elif kept.divergences > tolerated:
+        elif excess.divergences > 1:
             yield (
                 f"There were {kept.divergences} divergences, with the most heat at "
                 f"{self.names[hottest]}. {_REPARAMETERISE}"
             )
-        elif not kept.largest_heat() <= 2.5 * target:
+        elif not excess.heat <= 1:
             yield (
                 f"The estimated bias in variance is {kept.largest_heat():.1%}, against a "
                 f"target_bias of {target:.1%}, and is worst at {self.names[hottest]}. "
                 f"{_REPARAMETERISE}"
             )
-        elif kept.jumps.sum() > max(10, _TOLERATED_JUMPS * watched_time):
+        elif excess.jumps > 1:
             yield (
                 f"The log density and its gradient disagreed {kept.jumps.sum():.0f} times, most "
                 f"along {self.names[kept.jumps.argmax()]}, and the draws follow only the gradient. "
@@ -112,27 +116,18 @@ class _Report:
                 "bits if large terms cancel."
             )
         else:
-            checks = ("kinetic", kinetic, kinetic_excess), ("virial", virial, virial_excess)
-            for kind, value, excess in checks:
-                if not excess.max() < 1:
-                    yield (
-                        f"The {kind} temperature of {self.names[excess.argmax()]} is "
-                        f"{value[excess.argmax()]:.2f} rather than 1, so its draws are biased. The "
-                        "density may have a jump or a bound there, be improper, or have a wrong "
-                        "gradient. Check it, then transform or reparameterise."
-                    )
+            yield from self._temperature("kinetic", kept.kinetic, excess.kinetic)
+            yield from self._temperature("virial", kept.virial, excess.virial)
 
-    def _temperature(self, total: np.ndarray, variance: Any) -> tuple[np.ndarray, np.ndarray]:
-        """A mean that should be 1, and its miss as a share of what bias and noise can explain."""
-        mean = self.kept.mean(total)
-        error = np.sqrt(self.kept.mean(3 * np.maximum(variance, 2)))  # 3: a correlation time
-        allowed = (
-            max(0.05, 2.5 * self.snapshot.tuning.target_bias) + self._quantile(len(mean)) * error
-        )
-        return mean, np.abs(mean - 1) / allowed
-
-    def _quantile(self, num_tests: int) -> float:
-        return float(scipy.stats.norm.isf(1e-5 / num_tests))
+    def _temperature(self, kind: str, total: np.ndarray, excess: np.ndarray) -> Iterator[str]:
+        worst = excess.argmax()
+        if not excess[worst] <= 1:
+            yield (
+                f"The {kind} temperature of {self.names[worst]} is "
+                f"{self.kept.mean(total[worst]):.2f} rather than 1, so its draws are biased. The "
+                "density may have a jump or a bound there, be improper, or have a wrong gradient. "
+                "Check it, then transform or reparameterise."
+            )
 
     def mixing(self) -> Iterator[str]:
         num_chains, num_draws = self.record.draws.logdensity.shape
@@ -164,11 +159,11 @@ class _Report:
         match int(self.record.ending):
             case Ending.MAX_ROUNDS:
                 yield (
-                    f"The run stopped at max_rounds, {reached}. Go on with prlmc_jax.resume, raise "
+                    f"The run stopped at max_rounds, {reached}. Go on with resume, raise "
                     "max_rounds, or reparameterise the model if it mixes slowly."
                 )
             case Ending.INTERRUPTED:
-                yield f"The run was interrupted {reached}. Go on with prlmc_jax.resume."
+                yield f"The run was interrupted {reached}. Go on with resume."
             case Ending.NOT_MIXING:
                 apart = np.abs(self.snapshot.positions - self.frame.center) / self.frame.scale
                 yield (

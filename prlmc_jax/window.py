@@ -11,7 +11,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from prlmc_jax.slots import Slots, midpoints, path
+from prlmc_jax.dynamics import Dynamics
+from prlmc_jax.slots import Grid, Slots, build, midpoints, path
 
 # The velocity is N(0, I) whatever the target, so a larger coordinate marks a divergence.
 _FASTEST = 7.0
@@ -22,28 +23,18 @@ _LOST = 1.0
 _FADING = 0.7
 
 
-class Path(NamedTuple):
-    boundaries: jax.Array  # (R + 1, 2, p): position and velocity between the slots
-    points: jax.Array  # (R, p): the midpoints
-
-
 class Window(NamedTuple):
     start: jax.Array  # (2, p): position and velocity where the window begins
-    slots: Slots
+    seeds: jax.Array  # (R, 2 + 4p): each slot's length, then normals for its timing and its noise
     forces: jax.Array  # (R, p): the latest guess at each slot's force
     last_point: jax.Array  # (p,): the last settled midpoint with a finite gradient
     last_force: jax.Array  # (p,): the force there
 
-    def trace(self) -> Path:
-        """The path that the forces imply. The next round evaluates its midpoints."""
-        boundaries = path(self.slots, self.start, self.forces, self.slots.kick)
-        # On the way to a midpoint, the force is between the last midpoint's and its own.
-        leading = (self.earlier(self.forces) + self.forces) / 2
-        return Path(boundaries, midpoints(self.slots, boundaries, leading))
 
-    def earlier(self, forces: jax.Array) -> jax.Array:
-        """For each slot, the force of the slot before it."""
-        return jnp.concatenate([self.last_force[None], forces[:-1]])
+class Path(NamedTuple):
+    slots: Slots
+    boundaries: jax.Array  # (R + 1, 2, p): position and velocity between the slots
+    points: jax.Array  # (R, p): the midpoints
 
 
 class Settled(NamedTuple):
@@ -57,17 +48,24 @@ class Settled(NamedTuple):
     left_support: jax.Array  # whether that was for a density or gradient that is not finite
 
 
+def num_normals(size: int) -> int:
+    """How many standard normals a slot takes."""
+    return 1 + 4 * size
+
+
 def empty(x: jax.Array, num_slots: int) -> Window:
     """A window of slots with no length. Its first round evaluates x and draws a velocity."""
+    seeds = jnp.zeros((num_slots, 1 + num_normals(len(x))), x.dtype)
+    zero = jnp.zeros_like(x)
+    return Window(jnp.stack([x, zero]), seeds, jnp.tile(zero, (num_slots, 1)), x, zero)
 
-    def zeros(*shape: int) -> jax.Array:
-        return jnp.zeros((num_slots, *shape), x.dtype)
 
-    size = len(x)
-    slots = Slots(
-        zeros(), zeros(2, 2), zeros(2, size), zeros(2), zeros(2), zeros(1, 2), zeros(size), zeros(1)
-    )
-    return Window(jnp.stack([x, 0 * x]), slots, zeros(size), x, 0 * x)
+def guess(dynamics: Dynamics, window: Window) -> Path:
+    """The path that the window's forces imply. The next round evaluates its midpoints."""
+    seeds = window.seeds
+    noise = seeds[:, 2:].reshape(len(seeds), 2, 2, -1).swapaxes(0, 1)
+    slots = build(dynamics, Grid.RANDOM, seeds[:, 0], seeds[:, 1], noise)
+    return _traced(window, slots, window.forces)
 
 
 def slide(
@@ -76,7 +74,7 @@ def slide(
     forces: jax.Array,
     tolerance: jax.Array,
     most: jax.Array,
-    fresh_slots: Slots,
+    fresh_seeds: jax.Array,
     fresh_velocity: jax.Array,
 ) -> tuple[Window, Settled]:
     """Take in the `forces` at the `guessed` midpoints, and settle between 1 and `most` slots.
@@ -84,44 +82,53 @@ def slide(
     A slot settles once its midpoint moves less than its `tolerance`.
     A force that is not finite marks a point outside the target's support.
     """
-    slots = window.slots
-    largest = jnp.max(jnp.abs(forces), axis=1)
-    finite = jnp.isfinite(forces).all(axis=1)
-    softening = jnp.minimum(1, _HARDEST_KICK / (slots.length * largest))
-    forces = jnp.where(finite[:, None], softening[:, None] * forces, 0)
-    changes = jnp.where(finite[:, None], forces - window.earlier(forces), 0)
-    braked = forces + _brake(slots.length[:, None], changes, guessed.boundaries[:-1, 1])
+    lengths = guessed.slots.length[:, None]
+    finite = jnp.isfinite(forces).all(axis=1, keepdims=True)
+    hardest = lengths * jnp.max(jnp.abs(forces), axis=1, keepdims=True)
+    forces = jnp.where(finite, forces * jnp.minimum(1, _HARDEST_KICK / hardest), 0)
+    changes = jnp.where(finite, forces - _earlier(window, forces), 0)
+    braked = forces + _brake(lengths, changes, guessed.boundaries[:-1, 1])
 
-    boundaries, refined = window._replace(forces=braked).trace()
-    velocities = boundaries[1:, 1]
-    moved = _distance(refined - guessed.points)
-    good = finite & (jnp.max(jnp.abs(velocities), axis=1) <= _FASTEST)
+    _, boundaries, refined = _traced(window, guessed.slots, braked)
+    velocities, moved = boundaries[1:, 1], _distance(refined - guessed.points)
+    good = finite[:, 0] & (jnp.max(jnp.abs(velocities), axis=1) <= _FASTEST)
     count = jnp.minimum(jnp.maximum(_leading(good & (moved < tolerance)), 1), most)
 
-    diverged, left_support = (count > 0) & ~good[0], (count > 0) & ~finite[0]
+    diverged, left_support = (count > 0) & ~good[0], (count > 0) & ~finite[0, 0]
     position, velocity = boundaries[count]
-    velocity = jnp.where(diverged | (slots.length[0] == 0), fresh_velocity, velocity)
+    velocity = jnp.where(diverged | (lengths[0] == 0), fresh_velocity, velocity)
     # Outside the support, turn back. A new velocity would cool the chain, and crowd the bound.
     turned = jnp.stack([window.last_point, -window.start[1]])
     start = jnp.where(left_support, turned, jnp.stack([position, velocity]))
 
-    index = jnp.arange(len(forces), dtype=count.dtype)
-    trusted = _leading(good & (moved < _LOST))
-    guesses = jnp.where((index < trusted)[:, None], braked, 0)
+    trusted = jnp.arange(len(forces), dtype=count.dtype) < _leading(good & (moved < _LOST))
+    guesses = jnp.where(trusted[:, None], braked, 0)
+    ahead = fresh_seeds[:, :1] * jnp.arange(1, len(forces) + 1, dtype=forces.dtype)[:, None]
     last = jnp.where(left_support, 0, count)
-    tail = guesses[-1] * jnp.exp(-_FADING * jnp.cumsum(fresh_slots.length))[:, None]
 
     def shifted(old: jax.Array, new: jax.Array) -> jax.Array:
         return jax.lax.dynamic_slice_in_dim(jnp.concatenate([old, new]), count, len(old))
 
     slid = Window(
         start=start,
-        slots=jax.tree.map(shifted, slots, fresh_slots),
-        forces=shifted(guesses, tail),
+        seeds=shifted(window.seeds, fresh_seeds),
+        forces=shifted(guesses, guesses[-1] * jnp.exp(-_FADING * ahead)),
         last_point=jnp.concatenate([window.last_point[None], guessed.points])[last],
         last_force=jnp.concatenate([window.last_force[None], forces])[last],
     )
     return slid, Settled(count, forces, changes, velocities, diverged, left_support)
+
+
+def _traced(window: Window, slots: Slots, forces: jax.Array) -> Path:
+    boundaries = path(slots, window.start, forces, slots.kick)
+    # On the way to a midpoint, the force is between the last midpoint's and its own.
+    leading = (_earlier(window, forces) + forces) / 2
+    return Path(slots, boundaries, midpoints(slots, boundaries, leading))
+
+
+def _earlier(window: Window, forces: jax.Array) -> jax.Array:
+    """For each slot, the force of the slot before it."""
+    return jnp.concatenate([window.last_force[None], forces[:-1]])
 
 
 def _brake(length: jax.Array, changes: jax.Array, velocities: jax.Array) -> jax.Array:

@@ -82,8 +82,9 @@ def test_target_ess_stops_soon_after_it_is_reached(target):
 
 @pytest.mark.parametrize("limit", [1, 5, 100])
 def test_max_rounds_ends_any_run_with_a_warning(limit):
-    with pytest.warns(SamplingWarning, match="max_rounds"):
+    with pytest.warns(SamplingWarning, match="max_rounds") as caught:
         result = sample(max_rounds=limit)
+    assert caught[0].filename == sample.__code__.co_filename
     assert result.rounds <= limit
     assert not result.diagnostics.finished
     assert np.isfinite(result.draws["mean"]).all()

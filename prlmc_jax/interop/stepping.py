@@ -11,19 +11,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.stats
 from jax import lax
 from jax.tree_util import Partial
 
-from prlmc_jax import stages, warmup
+from prlmc_jax import bias, stages, warmup
 from prlmc_jax.chains import Draw, Setup
 from prlmc_jax.stages import Run, Snapshot
 
-# These verdicts are passed at every draw and not once, so they are more lenient than a result's.
 _SHORTEST_EVIDENCE = 100.0  # simulated time
-_TOLERATED_BIAS = 2.5  # times target_bias; twice that on the shortest evidence
-_TOLERATED_JUMPS = 0.04  # per unit of time
-_FALSE_ALARMS = 1e-6
 
 
 class Stepper(NamedTuple):
@@ -92,7 +87,7 @@ def _review(setup: Setup, stepper: Stepper) -> Stepper:
     """End a stage. A warm-up that merely ran out of time must pass its test in a later one."""
     before, run = stepper.run.reviewed.tuning, stages.review(setup, stepper.run)
     after = run.reviewed
-    in_time = after.warmup_rounds - after.stages[0, 0] <= stages._LONGEST_WARMUP
+    in_time = after.warmup_rounds - after.stages[0, 0] <= stages.LONGEST_WARMUP
     change = jnp.abs(jnp.log(after.tuning.frame.scale / before.frame.scale)).max()
     passed = in_time | warmup.is_over(setup, before, stepper.run.stage, change)
     return stepper._replace(run=run, settled=stepper.settled | (after.warm & passed))
@@ -106,18 +101,11 @@ def _stuck(run: Run) -> Draw:
 
 def _is_biased(snapshot: Snapshot) -> jax.Array:
     """Whether, since warm-up, the heat is far too high, x·∂f is far from 1, or f often jumps."""
-    kept = snapshot.kept
-    leniency = 1 + _SHORTEST_EVIDENCE / jnp.maximum(kept.time, _SHORTEST_EVIDENCE)
-    tolerated = _TOLERATED_BIAS * leniency * snapshot.tuning.target_bias
-    variance = jnp.maximum(kept.mean(kept.virial_squared) - 1, 2)
-    error = jnp.sqrt(kept.mean(3 * variance))  # 3: a correlation time
-    quantile = float(scipy.stats.norm.isf(_FALSE_ALARMS / len(variance)))
-    balanced = jnp.abs(kept.mean(kept.virial) - 1) <= jnp.maximum(tolerated, 0.1) + quantile * error
-    # Jumps are seen only between slots that settle in the same round.
-    watched = kept.time * (kept.slots - kept.chain_rounds) / jnp.maximum(kept.slots, 1)
-    smooth = kept.jumps.sum() <= jnp.maximum(10, _TOLERATED_JUMPS * watched)
-    is_fine = (kept.largest_heat() <= tolerated) & balanced.all() & smooth
-    return ~is_fine & ~(kept.time < _SHORTEST_EVIDENCE)
+    time, excess = snapshot.kept.time, bias.excess(snapshot.kept, snapshot.tuning.target_bias)
+    # This verdict is passed at every draw and not once, so it is more lenient than a result's.
+    leniency = 1 + _SHORTEST_EVIDENCE / jnp.maximum(time, _SHORTEST_EVIDENCE)
+    is_fine = (excess.heat <= leniency) & (excess.virial.max() <= 1.5) & (excess.jumps <= 2)
+    return ~jnp.logical_or(is_fine, time < _SHORTEST_EVIDENCE)
 
 
 def _when(condition: jax.Array, change: Callable[[Stepper], Stepper], stepper: Stepper) -> Stepper:
