@@ -4,7 +4,7 @@ VENV ?= .venv
 PYTEST_ARGS ?= -n 2
 
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --editable
+INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --editable
 
 .PHONY: run test lint race
 

@@ -150,7 +150,6 @@ def _fresh(key: jax.Array, setup: Setup, tuning: Tuning) -> tuple[jax.Array, jax
     size, dtype = len(tuning.frame.center), tuning.frame.center.dtype
     leading = setup.num_chains, setup.num_midpoints
     shapes = (*leading, window.num_normals(size)), (setup.num_chains, size)
-    # Noise of 32 bits is far finer than any bias here, and is quicker to compile and to draw.
-    normals, velocities = (part.astype(dtype) for part in slots.normals(key, jnp.float32, *shapes))
+    normals, velocities = slots.normals(key, dtype, *shapes)
     lengths = jnp.full((*leading, 1), tuning.step_size)
     return jnp.concatenate([lengths, normals], axis=2), velocities

@@ -49,7 +49,7 @@ class Bar:
         if self._bar is None:
             from tqdm.auto import tqdm  # This import looks for a notebook, and may warn.
 
-            self._bar = tqdm(desc=phase, total=goal, unit="draw")
+            self._bar = tqdm(desc=phase, initial=count, total=goal, unit="draw")
         if now >= self._next_ess or count >= goal or math.isnan(self._ess):
             self._ess = ess()
             self._next_ess = now + 100 * (time.monotonic() - now)  # At most 1% of the time.

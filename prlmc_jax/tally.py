@@ -11,7 +11,7 @@ from prlmc_jax.target import rounding
 
 
 class Tally(NamedTuple):
-    """Sums over all chains. Those of shape (p,) are integrals over time, in the frame.
+    """Sums over all chains. Those of shape (p,) are in the frame, and most are over time.
 
     The methods work on NumPy arrays too.
     """
@@ -27,6 +27,7 @@ class Tally(NamedTuple):
     kinetic: jax.Array  # (p,): v²
     virial: jax.Array  # (p,): x·∂f
     virial_squared: jax.Array  # (p,)
+    exit_speeds: jax.Array  # (p,): v² summed over exits, which is largest across the bound
     jumps: jax.Array  # (p,): moves over which f defied its gradient, shared among the coordinates
 
     def plus(self, other: "Tally") -> "Tally":
@@ -42,7 +43,7 @@ class Tally(NamedTuple):
 def empty(like: jax.Array) -> Tally:
     """An empty tally for positions like this one."""
     count, number, vector = jnp.int32(0), jnp.zeros((), like.dtype), jnp.zeros_like(like)
-    return Tally._make([number, *[count] * 4, vector, number, *[vector] * 5])
+    return Tally._make([number, *[count] * 4, vector, number, *[vector] * 6])
 
 
 def of_round(found: Round, hottest: jax.Array, friction: jax.Array) -> Tally:
@@ -59,18 +60,20 @@ def of_round(found: Round, hottest: jax.Array, friction: jax.Array) -> Tally:
     changes = changes * jnp.sqrt(durations / (28 * friction))[:, None]
     along = dot(changes, hottest)
     virial = found.points * found.gradients
+    left_support, velocities = found.settled.left_support, found.settled.velocities
     return Tally(
         time=durations.sum(),
         chain_rounds=jnp.sum(found.settled.length > 0, dtype=jnp.int32),
         slots=found.settled.length.sum(dtype=jnp.int32),
         divergences=found.settled.diverged.sum(dtype=jnp.int32),
-        exits=found.settled.left_support.sum(dtype=jnp.int32),
+        exits=left_support.sum(dtype=jnp.int32),
         heat=integral(changes**2),
         worst_heat=dot(durations, along**2),
         heat_direction=integral(changes * along[:, None]),
-        kinetic=integral(found.settled.velocities**2),
+        kinetic=integral(velocities**2),
         virial=integral(virial),
         virial_squared=integral(virial**2),
+        exit_speeds=jnp.where(left_support[:, None], velocities[:, 0] ** 2, 0).sum(axis=0),
         jumps=_jumps(found),
     )
 

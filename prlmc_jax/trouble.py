@@ -93,7 +93,7 @@ class _Report:
         if excess.exits > 1:
             yield (
                 f"The log density or its gradient was not finite {kept.exits} times, most likely "
-                f"at a bound of {self.names[excess.virial.argmax()]}, and draws near there are "
+                f"at a bound of {self.names[kept.exit_speeds.argmax()]}, and draws near there are "
                 "biased. Transform bounded parameters to the whole line (log, logit), and add the "
                 "log Jacobian."
             )

@@ -50,6 +50,7 @@ def test_a_bound_gives_moving_draws_inside_it_and_suggests_a_transform(name):
     assert (a.std(axis=1) > 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [{}, {"target_ess": 1000}], ids=["num_draws", "target_ess"])
 @pytest.mark.parametrize("name", densities.IMPROPER)
 def test_an_improper_density_ends_promptly_and_names_the_direction(name, stop):
@@ -73,6 +74,7 @@ def test_a_posterior_too_narrow_for_float32_suggests_64_bits_and_is_right_with_t
     assert_law(result.draws["a"], stats.norm(1e4, 1e-4))
 
 
+@pytest.mark.slow
 def test_chains_started_in_two_modes_stay_there_and_fail_r_hat():
     start = np.tile([-10.0, 10.0], 8), np.zeros(16)
     said, result = complaints("two modes", start=start, start_per_chain=True, num_draws=100)
@@ -81,6 +83,7 @@ def test_chains_started_in_two_modes_stay_there_and_fail_r_hat():
     assert (np.sign(result.draws["a"].mean(axis=1)) == np.sign(start[0])).all()
 
 
+@pytest.mark.slow
 def test_widely_scattered_starts_come_together():
     start = np.linspace(-30, 30, 16), np.linspace(50, -50, 16)
     options = {"start": start, "start_per_chain": True, "target_ess": 2000}
@@ -100,12 +103,14 @@ def test_a_bad_start_is_an_error_that_names_the_leaf(name, start, message):
         densities.sample(name, start=start)
 
 
+@pytest.mark.slow
 def test_one_bad_start_among_many_names_its_chain():
     start = np.where(np.arange(16) == 5, -1.0, 1.0), np.zeros(16)
     with pytest.raises(ValueError, match="start of chain 5"):
         densities.sample("half normal", start=start, start_per_chain=True)
 
 
+@pytest.mark.slow
 def test_a_smaller_target_bias_lowers_the_true_bias():
     def variance(target_bias):
         with warnings.catch_warnings(action="ignore"):
@@ -124,6 +129,7 @@ def funnels(position, index, *data):
     return jax.lax.cond(index == 0, lambda: neal(position), lambda: schools(position, *data))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("index", [0, 1], ids=["Neal's", "centred schools"])
 def test_a_funnel_suggests_reparameterising(index):
     args = np.int32(index), *targets.load("centred_schools").args

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import hatchling.build
 import numpy as np
+import pytest
 
 from benchmarks import targets
 
@@ -31,6 +32,7 @@ print(len(jax.devices("cpu")), *{"arviz", "matplotlib", "numpyro"} & set(sys.mod
     assert python("-c", script, cwd=ROOT).split() == ["3"]
 
 
+@pytest.mark.slow
 def test_the_wheel_runs_eight_schools_elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(ROOT)
     with zipfile.ZipFile(tmp_path / hatchling.build.build_wheel(str(tmp_path))) as wheel:

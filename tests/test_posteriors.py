@@ -8,11 +8,11 @@ import pytest
 import prlmc_jax
 from benchmarks import targets
 
-pytestmark = pytest.mark.skipif(
+
+@pytest.mark.slow
+@pytest.mark.skipif(
     not os.environ.get("POSTERIORDB"), reason="Set POSTERIORDB to a clone of posteriordb."
 )
-
-
 @pytest.mark.parametrize("name", targets.POSTERIORDB)
 def test_a_real_posterior_is_quick_and_right(name):
     target = targets.load(name)

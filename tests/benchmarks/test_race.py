@@ -14,6 +14,8 @@ from benchmarks.race.meters import Counter, Stopwatch
 from benchmarks.race.peers import Peer
 from benchmarks.race.results import Results, spread
 
+pytestmark = pytest.mark.slow
+
 
 def gaussian(x):
     return -x @ x / 2

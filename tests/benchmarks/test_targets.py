@@ -11,6 +11,8 @@ from scipy.special import expit
 from benchmarks.targets import HARD, LARGE, POSTERIORDB, Target, load, reference
 from benchmarks.targets.ess import EssGoal, smallest_ess
 
+pytestmark = pytest.mark.slow
+
 needs_posteriordb = pytest.mark.skipif(
     not os.environ.get("POSTERIORDB"), reason="POSTERIORDB does not name a clone of posteriordb"
 )

@@ -14,6 +14,8 @@ from benchmarks.theory.gaussian import Coupling
 from benchmarks.theory.paths import Paths
 from benchmarks.theory.schemes import PARALLEL, Scheme
 
+pytestmark = pytest.mark.slow
+
 CURVATURES = np.array([1.0, 3.0])
 SIZE = 20_000
 
