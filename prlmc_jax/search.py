@@ -1,41 +1,32 @@
 """Find a first frame: climb towards the mode, and measure the curvature on the way.
 
-The search alternates a descent, by L-BFGS with a line search that fills the batch, and a survey,
-which takes the Hessian as differences of gradients and so needs no second derivative. The mode of
-a hierarchical model can lie far from its mass. So the search keeps not the highest point but the
-one with the most mass around it, by Laplace's approximation.
+The search alternates a descent and a survey, which takes the Hessian as differences of gradients
+and so needs no second derivative. The mode of a hierarchical model can lie far from its mass. So
+the search keeps not the highest point but the one with the most mass around it, by Laplace's
+approximation.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import lax
 from jax.tree_util import Partial
 
 from prlmc_jax import frame as frames
 from prlmc_jax.chains import Setup
+from prlmc_jax.descent import Point, descend, evaluator, is_at_mode, is_finite, select
 from prlmc_jax.frame import Frame, dot
-from prlmc_jax.gradients import Batching
 from prlmc_jax.layout import epsilon
 from prlmc_jax.target import rounding
 
 _MOST_SURVEYS = 40
 _MOST_IDLE = 12  # surveys at one place: enough for a flat direction to run away
 _FEWEST_TRIALS = 16
-# A gradient in the frame is the distance to the mode, in standard deviations.
-_AT_MODE = 0.3
 _PROBE = 0.25  # The step of a difference, in the frame: long enough to beat rounding and kinks.
 _WALL = 100.0  # The curvature assumed along a probe that finds no finite density.
-
-
-class Point(NamedTuple):
-    position: jax.Array
-    value: jax.Array
-    gradient: jax.Array
 
 
 class Search(NamedTuple):
@@ -58,7 +49,7 @@ def search(
 
     The potential is infinite if the start's density or gradient is not finite.
     """
-    evaluate = _evaluator(potential, setup.batching, setup.width)
+    evaluate = evaluator(potential, setup.batching, setup.width)
     num_trials = _rounded_up(_FEWEST_TRIALS, setup.width)
     line_rounds = num_trials // setup.width
     survey_rounds = _survey_rounds(len(start), setup.width)
@@ -68,7 +59,7 @@ def search(
         # The first descent has no gradient yet, and only evaluates the start.
         steps = jnp.where(state.surveys == 0, 1, most_steps)
         steps = jnp.minimum(steps, (max_rounds - state.rounds - survey_rounds) // line_rounds)
-        point, steps = _descend(evaluate, state.frame, state.point, steps, num_trials, -jnp.inf)
+        point, steps = descend(evaluate, state.frame, state.point, steps, num_trials, -jnp.inf)
         travel = jnp.max(jnp.abs(state.frame.coordinates(point.position)))
         before = _resolvable(state.frame._replace(center=point.position))
         is_idle = (state.surveys > 0) & (travel < 1e-3)
@@ -106,16 +97,16 @@ def approach(
     Also returns the rounds spent.
     """
     plausible = center_value + starts.shape[1] + 5  # A Gaussian's draws lie about p/2 above.
-    evaluate = _evaluator(potential, setup.batching, setup.num_midpoints)
+    evaluate = evaluator(potential, setup.batching, setup.num_midpoints)
     num_trials = _rounded_up(_FEWEST_TRIALS, setup.num_midpoints)
     line_rounds = num_trials // setup.num_midpoints
     most_steps = jnp.minimum(30, (max_rounds - 1) // line_rounds)
 
     def walk(start: jax.Array) -> tuple[Point, jax.Array]:
         point = jax.tree.map(lambda part: part[0], evaluate(start[None]))
-        steps = jnp.where(_is_finite(point), most_steps, 0)
-        point = point._replace(value=jnp.where(_is_finite(point), point.value, jnp.inf))
-        return _descend(evaluate, frame, point, steps, num_trials, plausible)
+        steps = jnp.where(is_finite(point), most_steps, 0)
+        point = point._replace(value=jnp.where(is_finite(point), point.value, jnp.inf))
+        return descend(evaluate, frame, point, steps, num_trials, plausible)
 
     points, steps = jax.vmap(walk)(starts)
     return points, 1 + steps.max() * line_rounds
@@ -134,8 +125,8 @@ def _judged(state: Search, point: Point, before: Frame, frame: Frame, widths: ja
     same_place = point.value > state.best_value - 1 - noise
     better = jnp.isfinite(point.value) & (same_place | (mass > state.best_mass - noise))
     setbacks = jnp.where(better, 0, state.setbacks + 1)
-    converged = _is_at_mode(frame, point) & (jnp.abs(jnp.log(widths)).max() < 0.5)
-    best, best_value, best_mass = _select(
+    converged = is_at_mode(frame, point) & (jnp.abs(jnp.log(widths)).max() < 0.5)
+    best, best_value, best_mass = select(
         better, (frame, point.value, mass), (state.best, state.best_value, state.best_mass)
     )
     futile = (setbacks >= 2) | (state.idle >= _MOST_IDLE) | ~jnp.isfinite(point.value)
@@ -148,69 +139,6 @@ def _judged(state: Search, point: Point, before: Frame, frame: Frame, widths: ja
         setbacks=setbacks,
         done=converged | futile | has_run_away(frame, -point.value),
     )
-
-
-def _descend(
-    evaluate: Callable[[jax.Array], Point],
-    frame: Frame,
-    point: Point,
-    most_steps: jax.Array,
-    num_trials: int,
-    low_enough: jax.Array | float,
-) -> tuple[Point, jax.Array]:
-    """L-BFGS in the frame's coordinates. It stops at a mode, or once the value is `low_enough`.
-
-    Returns where it ends and its number of steps.
-    """
-    lbfgs = optax.scale_by_lbfgs(scale_init_precond=False)
-
-    def has_arrived(point: Point) -> jax.Array:
-        return _is_at_mode(frame, point) | (point.value < low_enough)
-
-    def step(carry: Any) -> Any:
-        point, x, memory, steps, _ = carry
-        gradient = frame.gradient(point.gradient)
-        uphill, memory = lbfgs.update(gradient, memory, x)
-        uphill = jnp.where(dot(uphill, gradient) > 0, uphill, gradient)
-        direction, lengths = _trial_steps(-uphill, num_trials)
-        line = frame.displacement(direction)
-        trials = evaluate(point.position + lengths[:, None] * line)
-        choice, found = _first_minimum(point, trials, line)
-        point = _select(found, jax.tree.map(lambda part: part[choice], trials), point)
-        arrived = ~found | has_arrived(point)
-        return point, x + lengths[choice] * direction, memory, steps + 1, arrived
-
-    origin = jnp.zeros_like(point.position)
-    arrived = jnp.isfinite(point.value) & has_arrived(point)
-    with jax.enable_x64(origin.dtype == jnp.float64):  # optax gives its weights the widest type.
-        memory = lbfgs.init(origin)
-    carry = (point, origin, memory, jnp.int32(0), arrived)
-    point, _, _, steps, _ = lax.while_loop(lambda c: ~c[4] & (c[3] < most_steps), step, carry)
-    return point, steps
-
-
-def _trial_steps(step: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
-    """A direction, and rising lengths along it: close together near `step`, but reaching far."""
-    step = jnp.nan_to_num(step, nan=0)
-    largest = jnp.maximum(jnp.max(jnp.abs(step)), 1e-30)
-    size = jnp.minimum(largest, 1e30)
-    t = jnp.asarray((np.arange(count) - count // 2) / (count / 2), step.dtype)
-    reach = jnp.where(t < 0, jnp.log(1e2 * jnp.maximum(size, 1)), 8.0)
-    return step / largest, size * jnp.exp(t + reach * t**3)
-
-
-def _first_minimum(start: Point, trials: Point, line: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The trial nearest the first minimum on the line, and whether it improves on the start.
-
-    Slopes decide, because they keep their digits when the density has a large constant.
-    """
-    slopes = dot(trials.gradient, line / jnp.maximum(jnp.max(jnp.abs(line)), 1e-30))
-    usable = _is_finite(trials) & (trials.value <= start.value + rounding(start.value))
-    falling = usable & (slopes < 0)
-    index = jnp.arange(len(slopes), dtype=jnp.int32)
-    turn = jnp.min(jnp.where(falling, len(slopes), index))
-    near = usable & ((index == turn) | (index == turn - 1))
-    return jnp.argmin(jnp.where(near, jnp.minimum(jnp.abs(slopes), 1e37), jnp.inf)), near.any()
 
 
 def _survey(
@@ -264,36 +192,11 @@ def _survey_rounds(size: int, width: int) -> int:
     return 3 * _rounded_up(frames.LOW_RANK, width) // width
 
 
-def _evaluator(potential: Partial, batching: Batching, width: int) -> Callable[[jax.Array], Point]:
-    """Evaluate any number of positions, in full rounds."""
-
-    def evaluate(positions: jax.Array) -> Point:
-        count, size = positions.shape
-        padded = jnp.pad(positions, [(0, -count % width), (0, 0)], mode="edge")
-        rounds = padded.reshape(-1, width, size)
-        values, gradients = lax.map(lambda batch: batching.evaluate(potential, batch), rounds)
-        return Point(positions, values.reshape(-1)[:count], gradients.reshape(-1, size)[:count])
-
-    return evaluate
-
-
 def _resolvable(frame: Frame) -> Frame:
     """Widen the frame where a probe would be lost in the rounding of its center."""
     least = 16 * epsilon(frame.center.dtype) * jnp.abs(frame.center)
     return frame._replace(scale=jnp.maximum(frame.scale, least))
 
 
-def _is_at_mode(frame: Frame, point: Point) -> jax.Array:
-    return jnp.max(jnp.abs(frame.gradient(point.gradient))) < _AT_MODE
-
-
-def _is_finite(points: Point) -> jax.Array:
-    return jnp.isfinite(points.value) & jnp.isfinite(points.gradient).all(axis=-1)
-
-
 def _rounded_up(count: int, multiple: int) -> int:
     return -(-count // multiple) * multiple
-
-
-def _select(condition: jax.Array, chosen: Any, other: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)

@@ -17,16 +17,19 @@ from benchmarks.targets.ess import smallest_ess
 from benchmarks.targets.target import Moments, Target
 
 CACHE = OUTPUT / "references"
-CHAINS, BLOCK, MAX_BLOCKS = 4, 500, 20
+CHAINS, BLOCK, MAX_BLOCKS = 4, 500, 30
 WANTED_ESS = 3000
 
 
-def long_nuts(target: Target, *, acceptance: float = 0.9, warmup: int = 500) -> Moments:
+def long_nuts(
+    target: Target, *, acceptance: float = 0.9, warmup: int = 500, hessian_frame: bool = False
+) -> Moments:
     """The moments of the target's quantities, from NUTS run to an ESS of `WANTED_ESS`.
 
     The cached file also holds the ESS reached and the number of divergences.
     """
-    return _cached(target, lambda: _summarise(target, _blocks(target, acceptance, warmup)))
+    blocks = _blocks(target, acceptance, warmup, hessian_frame)
+    return _cached(target, lambda: _summarise(target, blocks))
 
 
 def reweighted_laplace(target: Target, draws: int = 20_000) -> Moments:
@@ -104,13 +107,15 @@ def _laplace_frame(target: Target) -> Callable[[jax.Array], jax.Array]:
 
 
 def _blocks(
-    target: Target, acceptance: float, warmup: int
+    target: Target, acceptance: float, warmup: int, hessian_frame: bool
 ) -> Iterator[tuple[jax.Array, jax.Array]]:
     """Successive blocks of positions (chain, draw, p) after warm-up, and which ones diverged."""
     import blackjax  # Slow to import, and not needed to load a target.
 
+    to_position = _laplace_frame(target) if hessian_frame else lambda x: x
+
     def logdensity(x: jax.Array) -> jax.Array:
-        return target.logdensity(x, *target.args)
+        return target.logdensity(to_position(x), *target.args)
 
     def adapt(key: jax.Array) -> Any:
         adaptation = blackjax.window_adaptation(
@@ -121,7 +126,7 @@ def _blocks(
     def block(key: jax.Array, state: Any, parameters: dict[str, Any]) -> Any:
         def step(state: Any, key: jax.Array) -> Any:
             state, info = blackjax.nuts(logdensity, **parameters).step(key, state)
-            return state, (state.position, info.is_divergent)
+            return state, (to_position(state.position), info.is_divergent)
 
         return jax.lax.scan(step, state, jax.random.split(key, BLOCK))
 
