@@ -40,7 +40,7 @@ _TUNED: list[tuple[tuple[str, ...], tuple[str, ...], dict[str, int]]] = [
     (("chees",), _WELL_SCALED, {"warmup": 50, "max_steps": 8}),
     (("chees",), ("ark",), {"warmup": 80, "max_steps": 32}),
     (("chees_expert",), _NEARLY_GAUSSIAN, {"warmup": 40, "max_steps": 8}),
-    (("chees_expert",), ("eight_schools",), {"warmup": 40}),
+    (("chees_expert",), ("eight_schools", "garch"), {"warmup": 50, "max_steps": 5}),
     (("mclmc",), (*_WELL_SCALED, "ark"), {"warmup": 400, "chains": 64}),
     (("mclmc",), LARGE, {"warmup": 500, "chains": 64}),
     (("laps",), _WELL_SCALED, {"warmup": 100}),

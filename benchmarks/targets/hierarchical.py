@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import expit
 
 from benchmarks.targets import densities as d
+from benchmarks.targets.gibbs import NOISE_SCALE, horseshoe_moments
 from benchmarks.targets.reference import long_nuts
 from benchmarks.targets.target import Target, on_device
 
@@ -120,9 +121,8 @@ def horseshoe() -> Target:
         prior = (
             d.normal(z)
             + d.log_half_student(position[features:-1], 1, 1)
-            + d.log_half_normal(log_sigma, 2)
+            + d.log_half_normal(log_sigma, NOISE_SCALE)
         )
         return prior + d.normal(y, x @ (z * jnp.exp(log_local + log_global)), jnp.exp(log_sigma))
 
-    reference = partial(long_nuts, acceptance=0.99)
-    return Target("horseshoe", logdensity, args, jnp.zeros(2 * features + 2), reference)
+    return Target("horseshoe", logdensity, args, jnp.zeros(2 * features + 2), horseshoe_moments)
