@@ -47,21 +47,25 @@ def ess_bulk(draws: Array) -> Array:
     return ess_of_mean(namespace(draws).concatenate(namespace(draws).split(halves, 2), axis=1))
 
 
+def ess_of_ranks(draws: Array) -> Array:
+    """The smaller bulk size of each quantity and of its distance from the median."""
+    return namespace(draws).minimum(ess_bulk(draws), ess_bulk(_folded(draws)))
+
+
 def ess(draws: Array) -> Array:
-    """The smallest of the three sizes above."""
+    """The smallest effective sample size of each quantity, its centred square and its ranks."""
     return namespace(draws).minimum(ess_of_moments(draws), ess_bulk(draws))
 
 
 def r_hat(draws: Array) -> Array:
     """The rank-normalised split R-hat: the larger of those for location and for spread."""
     xp, halves = namespace(draws), _split(draws)
-    folded = xp.abs(halves - xp.quantile(halves, halves.dtype.type(0.5), axis=(0, 1)))
 
     def ratio(values: Array) -> Array:
         within, pooled = _variances(_normal_scores(values))
         return xp.sqrt(xp.where(within > 0, pooled / xp.where(within > 0, within, 1), xp.inf))
 
-    return xp.where(varies(draws), xp.maximum(ratio(halves), ratio(folded)), xp.nan)
+    return xp.where(varies(draws), xp.maximum(ratio(halves), ratio(_folded(halves))), xp.nan)
 
 
 def namespace(array: Array) -> ModuleType:
@@ -92,6 +96,11 @@ def _every_chain_moves(draws: Array) -> Array:
 def _split(draws: Array) -> Array:
     half = draws.shape[1] // 2
     return namespace(draws).concatenate([draws[:, :half], draws[:, -half:]])
+
+
+def _folded(draws: Array) -> Array:
+    xp = namespace(draws)
+    return xp.abs(draws - xp.quantile(draws, draws.dtype.type(0.5), axis=(0, 1)))
 
 
 def _standardised(draws: Array) -> Array:

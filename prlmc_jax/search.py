@@ -25,6 +25,7 @@ from prlmc_jax.target import rounding
 _MOST_SURVEYS = 40
 _MOST_IDLE = 12  # surveys at one place: enough for a flat direction to run away
 _FEWEST_TRIALS = 16
+_LEGS, _STEPS_PER_LEG = 8, 4  # Each leg forgets the curvature of a wall that it has left behind.
 _PROBE = 0.25  # The step of a difference, in the frame: long enough to beat rounding and kinks.
 _WALL = 100.0  # The curvature assumed along a probe that finds no finite density.
 
@@ -100,13 +101,20 @@ def approach(
     evaluate = evaluator(potential, setup.batching, setup.num_midpoints)
     num_trials = _rounded_up(_FEWEST_TRIALS, setup.num_midpoints)
     line_rounds = num_trials // setup.num_midpoints
-    most_steps = jnp.minimum(30, (max_rounds - 1) // line_rounds)
+    most_steps = (max_rounds - 1) // line_rounds
 
     def walk(start: jax.Array) -> tuple[Point, jax.Array]:
         point = jax.tree.map(lambda part: part[0], evaluate(start[None]))
-        steps = jnp.where(is_finite(point), most_steps, 0)
+        allowed = jnp.where(is_finite(point), most_steps, 0)
+
+        def leg(_: jax.Array, carry: tuple[Point, jax.Array]) -> tuple[Point, jax.Array]:
+            point, taken = carry
+            steps = jnp.minimum(_STEPS_PER_LEG, allowed - taken)
+            point, steps = descend(evaluate, frame, point, steps, num_trials, plausible)
+            return point, taken + steps
+
         point = point._replace(value=jnp.where(is_finite(point), point.value, jnp.inf))
-        return descend(evaluate, frame, point, steps, num_trials, plausible)
+        return lax.fori_loop(0, _LEGS, leg, (point, jnp.int32(0)))  # type: ignore[no-any-return]
 
     points, steps = jax.vmap(walk)(starts)
     return points, 1 + steps.max() * line_rounds

@@ -147,7 +147,7 @@ def review(setup: Setup, run: Run) -> Run:
     tuning = before.tuning
     fit = warmup.refit(tuning.frame, run.history, stage, before.warm)
     overdue = run.rounds - jnp.nan_to_num(before.stages[0, 0], nan=jnp.inf) > LONGEST_WARMUP
-    warm = before.warm | warmup.is_over(setup, tuning, stage, fit.change) | overdue
+    warm = before.warm | warmup.is_over(tuning, stage, fit.change, before.logdensities) | overdue
     row = jnp.stack([run.rounds.astype(stage.time.dtype), tuning.step_size, stage.largest_heat()])
     after = before._replace(
         tuning=warmup.retuned(tuning, fit, stage, before.warm),

@@ -43,9 +43,8 @@ def is_futile(job: Job, draws: Draw, goal: int) -> bool:
         return False
     values = _watched(job, draws)
     # Ranks, because one visit to a far tail can hold down the ESS of a square for long.
-    ess, early = (_smallest(convergence.ess_bulk, values[:, :n]) for n in (count, count // 4))
-    small = max(6 * max(num_chains, 4), num_chains * count / 200)
-    return not ess > min(small, 1.6 * early)
+    ess, early = (_smallest(convergence.ess_of_ranks, values[:, :n]) for n in (count, count // 4))
+    return not ess > min(6 * max(num_chains, 4), 1.6 * early)
 
 
 def rough_ess(blocks: Sequence[Draw]) -> float:

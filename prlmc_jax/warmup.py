@@ -10,6 +10,7 @@ from prlmc_jax import frame as frames
 from prlmc_jax.chains import Round, Setup, Tuning
 from prlmc_jax.frame import Frame, dot
 from prlmc_jax.tally import Tally
+from prlmc_jax.target import rounding
 
 FIRST_STEP = 0.4
 LONGEST_STEP = 1.0
@@ -104,18 +105,27 @@ def _next_step_size(tuning: Tuning, heat: jax.Array, stage: Tally, warm: jax.Arr
     return jnp.clip(tuning.step_size * jnp.clip(factor, 0.4, 2), shortest, LONGEST_STEP)
 
 
-def is_over(setup: Setup, tuning: Tuning, stage: Tally, change: jax.Array) -> jax.Array:
+def is_over(tuning: Tuning, stage: Tally, change: jax.Array, logdensities: jax.Array) -> jax.Array:
     """Whether a stage shows the chains at equilibrium, with a step that is short enough.
 
     Tuning goes on afterwards, so the frame need only be near. A longer stage is itself a burn-in,
     and is allowed a larger change.
     """
-    time = stage.time / setup.num_chains
+    time = stage.time / len(logdensities)
     long_enough = (time > 4) & (stage.time > 64)
     still = change < jnp.minimum(jnp.sqrt(time) / 8, 0.7)
     # A chain that is still sliding down a steep wall shows in divergences, and not in heat.
     calm = (stage.largest_heat() < 2 * tuning.target_bias) & (_roughness(stage) < 2)
-    return long_enough & still & calm
+    return long_enough & still & calm & ~_has_straggler(logdensities, len(tuning.frame.center))
+
+
+def _has_straggler(logdensities: jax.Array, size: int) -> jax.Array:
+    """Whether a chain is still far below the others, which sums over all of them can hide."""
+    ordered = jnp.sort(logdensities)
+    middle = ordered[len(ordered) // 2]
+    # On a Gaussian, the log densities of two chains differ by about the root of the size.
+    usual = jnp.maximum(ordered[-1] - middle, size**0.5)
+    return middle - ordered[0] > 5 + 3 * usual + rounding(middle)
 
 
 def _roughness(stage: Tally) -> jax.Array:

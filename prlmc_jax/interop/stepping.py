@@ -89,7 +89,7 @@ def _review(setup: Setup, stepper: Stepper) -> Stepper:
     after = run.reviewed
     in_time = after.warmup_rounds - after.stages[0, 0] <= stages.LONGEST_WARMUP
     change = jnp.abs(jnp.log(after.tuning.frame.scale / before.frame.scale)).max()
-    passed = in_time | warmup.is_over(setup, before, stepper.run.stage, change)
+    passed = in_time | warmup.is_over(before, stepper.run.stage, change, after.logdensities)
     return stepper._replace(run=run, settled=stepper.settled | (after.warm & passed))
 
 
