@@ -2,20 +2,21 @@
 
 1. Cold seconds to an ESS of 1,000 on the large logistic regression, against dense NUTS and MCLMC.
 2. The same on a small posterior, where compilation dominates, against BlackJAX's NUTS.
-3. The time of one round on the large regression, against the bare batched gradient.
+3. The time of one round on the large regression, against the bare batched gradient, without and
+   with the density's value, which `sample` needs for its checks.
 
 Every cold time comes from a fresh process.
 """
 
 import argparse
 import json
-import statistics
 import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 
 import prlmc_jax
 from benchmarks import OUTPUT, targets
@@ -64,7 +65,7 @@ def _ratio(cell: Record, ours: Record, measure: str) -> str:
 
 
 def round_cost(target: targets.Target, repeats: int, ess: float = ESS) -> Record:
-    """Seconds for a round of sampling, and for a bare gradient at the same width.
+    """Seconds for a round of sampling, and for the bare gradient at the same width.
 
     A round's time is the difference between a long run and a short one with the same key, over
     the difference in their rounds, so that warm-up cancels. The ESS checks are part of it.
@@ -90,23 +91,33 @@ def round_cost(target: targets.Target, repeats: int, ess: float = ESS) -> Record
     calls = (
         partial(sample, target.logdensity, ess),
         partial(sample, target.logdensity, 4 * ess),
-        partial(_bare_gradients, target.logdensity, batch, target.args, extra),
+        partial(_bare_gradients, target.logdensity, False, batch, target.args, extra),
+        partial(_bare_gradients, target.logdensity, True, batch, target.args, extra),
     )
-    # The first pass compiles. Taking the three in turn spreads any drift in speed over them all.
+    # The first pass compiles. Taking the calls in turn spreads any drift in speed over them all.
     passes = [[_seconds(call) for call in calls] for _ in range(repeats + 1)][1:]
+    short, long, alone, with_value = np.transpose(passes) / extra
     return {
         "width": counter.width,
         "rounds": extra,
-        "round_seconds": [(long - short) / extra for short, long, _ in passes],
-        "gradient_seconds": [bare / extra for _, _, bare in passes],
+        "round": list(long - short),
+        "gradient": list(alone),
+        "gradient and value": list(with_value),
     }
 
 
-@partial(jax.jit, static_argnums=0)
-def _bare_gradients(logdensity: Any, batch: jax.Array, args: Any, rounds: int) -> jax.Array:
+@partial(jax.jit, static_argnums=(0, 1))
+def _bare_gradients(
+    logdensity: Any, with_value: bool, batch: jax.Array, args: Any, rounds: int
+) -> jax.Array:
     """Batched gradients in one compiled loop. Each feeds the next, so none can be skipped."""
-    gradients = jax.vmap(jax.grad(lambda position: logdensity(position, *args)))
-    return jax.lax.fori_loop(0, rounds, lambda _, x: x + 1e-9 * gradients(x), batch)
+
+    @jax.vmap
+    def nudged(position: jax.Array) -> jax.Array:
+        value, gradient = jax.value_and_grad(logdensity)(position, *args)
+        return position + 1e-12 * (gradient + value if with_value else gradient)
+
+    return jax.lax.fori_loop(0, rounds, lambda _, batch: nudged(batch), batch)
 
 
 def _seconds(call: Callable[[], Any]) -> float:
@@ -118,13 +129,12 @@ def _seconds(call: Callable[[], Any]) -> float:
 def _round_report(repeats: int) -> str:
     cost = round_cost(targets.load("logistic"), repeats)
     (FOLDER / "round.json").write_text(json.dumps(cost | {"machine": machine.describe()}, indent=1))
-    ours, bare = cost["round_seconds"], cost["gradient_seconds"]
-    ratios = [a / b for a, b in zip(ours, bare, strict=True)]
-    return (
-        f"One round on logistic at width {cost['width']}: {1e3 * statistics.median(ours):.1f} ms. "
-        f"The bare gradient: {1e3 * statistics.median(bare):.1f} ms. "
-        f"Ratio: {statistics.median(ratios):.2f} ({min(ratios):.2f}–{max(ratios):.2f})."
-    )
+    lines = []
+    for name in ("round", "gradient", "gradient and value"):
+        ratios = np.divide(cost["round"], cost[name])
+        ratio = f"{np.median(ratios):.2f} ({ratios.min():.2f}–{ratios.max():.2f})"
+        lines.append([name, tables.number(1e3 * np.median(cost[name])), ratio])
+    return tables.table([f"logistic, width {cost['width']}", "ms", "a round, × this"], lines)
 
 
 def main() -> None:

@@ -43,11 +43,12 @@ def descend(
     point: Point,
     most_steps: jax.Array,
     num_trials: int,
-    low_enough: jax.Array | float,
+    low_enough: jax.Array | float = -np.inf,
+    gain: jax.Array | float = 1.0,
 ) -> tuple[Point, jax.Array]:
     """L-BFGS in the frame's coordinates. It stops at a mode, or once the value is `low_enough`.
 
-    Returns where it ends and its number of steps.
+    The first step is `gain` times the gradient. Returns where it ends and its number of steps.
     """
     lbfgs = optax.scale_by_lbfgs(scale_init_precond=False)
 
@@ -56,7 +57,7 @@ def descend(
 
     def step(carry: Any) -> Any:
         point, x, memory, steps, _ = carry
-        gradient = frame.gradient(point.gradient)
+        gradient = gain * frame.gradient(point.gradient)
         uphill, memory = lbfgs.update(gradient, memory, x)
         uphill = jnp.where(dot(uphill, gradient) > 0, uphill, gradient)
         direction, lengths = _trial_steps(-uphill, num_trials)

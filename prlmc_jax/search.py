@@ -60,7 +60,7 @@ def search(
         # The first descent has no gradient yet, and only evaluates the start.
         steps = jnp.where(state.surveys == 0, 1, most_steps)
         steps = jnp.minimum(steps, (max_rounds - state.rounds - survey_rounds) // line_rounds)
-        point, steps = descend(evaluate, state.frame, state.point, steps, num_trials, -jnp.inf)
+        point, steps = descend(evaluate, state.frame, state.point, steps, num_trials)
         travel = jnp.max(jnp.abs(state.frame.coordinates(point.position)))
         before = _resolvable(state.frame._replace(center=point.position))
         is_idle = (state.surveys > 0) & (travel < 1e-3)
@@ -110,7 +110,11 @@ def approach(
         def leg(_: jax.Array, carry: tuple[Point, jax.Array]) -> tuple[Point, jax.Array]:
             point, taken = carry
             steps = jnp.minimum(_STEPS_PER_LEG, allowed - taken)
-            point, steps = descend(evaluate, frame, point, steps, num_trials, plausible)
+            # The first step is as long as the way to the center, however steep the slope is.
+            gain = _reach(frame.coordinates(point.position)) / _reach(
+                frame.gradient(point.gradient)
+            )
+            point, steps = descend(evaluate, frame, point, steps, num_trials, plausible, gain)
             return point, taken + steps
 
         point = point._replace(value=jnp.where(is_finite(point), point.value, jnp.inf))
@@ -122,7 +126,7 @@ def approach(
 
 def has_run_away(frame: Frame, logdensity: jax.Array) -> jax.Array:
     """Whether the frame has grown so wide, or the density so high, that the target is improper."""
-    return (frame.scale.max() > 1e15) | (logdensity.max() > 1e30)
+    return ~(frame.scale.max() <= 1e15) | (logdensity.max() > 1e30)
 
 
 def _judged(state: Search, point: Point, before: Frame, frame: Frame, widths: jax.Array) -> Search:
@@ -204,6 +208,10 @@ def _resolvable(frame: Frame) -> Frame:
     """Widen the frame where a probe would be lost in the rounding of its center."""
     least = 16 * epsilon(frame.center.dtype) * jnp.abs(frame.center)
     return frame._replace(scale=jnp.maximum(frame.scale, least))
+
+
+def _reach(vector: jax.Array) -> jax.Array:
+    return jnp.maximum(jnp.abs(vector).max(), 1)
 
 
 def _rounded_up(count: int, multiple: int) -> int:

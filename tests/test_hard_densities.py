@@ -84,9 +84,10 @@ def test_chains_started_in_two_modes_stay_there_and_fail_r_hat():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(5))
-def test_widely_scattered_starts_come_together(seed):
-    start = np.linspace(-30, 30, 16), np.linspace(50, -50, 16)
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("width", [30, 100, 600])
+def test_widely_scattered_starts_come_together(width, seed):
+    start = np.linspace(-width, width, 16), np.linspace(50, -50, 16)
     options = {"start": start, "start_per_chain": True, "target_ess": 2000, "seed": seed}
     assert_law(densities.sample("start on a steep wall", **options).draws["a"], stats.loggamma(3))
 
