@@ -42,7 +42,7 @@ _TUNED: list[tuple[tuple[str, ...], tuple[str, ...], dict[str, int]]] = [
     (("chees_expert",), _NEARLY_GAUSSIAN, {"warmup": 40, "max_steps": 8}),
     (("chees_expert",), ("eight_schools", "garch"), {"warmup": 50, "max_steps": 5}),
     (("mclmc",), (*_WELL_SCALED, "ark"), {"warmup": 400, "chains": 64}),
-    (("mclmc",), LARGE, {"warmup": 500, "chains": 64}),
+    (("mclmc",), LARGE, {"warmup": 500}),
     (("laps",), _WELL_SCALED, {"warmup": 100}),
 ]
 
