@@ -68,6 +68,12 @@ def r_hat(draws: Array) -> Array:
     return xp.where(varies(draws), xp.maximum(ratio(halves), ratio(_folded(halves))), xp.nan)
 
 
+def kurtosis(draws: Array) -> Array:
+    """The standardised fourth moment: 3 for a Gaussian, and 0 for a constant."""
+    squares = _standardised(draws) ** 2
+    return (squares**2).mean(axis=(0, 1)) / (squares.mean(axis=(0, 1)) ** 2).clip(min=1e-30)
+
+
 def namespace(array: Array) -> ModuleType:
     return np if isinstance(array, np.ndarray) else jnp
 

@@ -52,6 +52,7 @@ def sample(
         args: The model's data. New arrays of the same shapes need no new compilation.
         num_draws: Draws for each chain: 1,000 unless this or `target_ess` is given.
         target_ess: Run until every coordinate and its centred square have this effective size.
+            One with very heavy tails is taken to up to twice as much.
         num_chains: 16, or the number of starts with `start_per_chain`.
         num_midpoints: Gradients for each chain in a round.
         target_bias: The relative error in variance to aim for. An eighth of it halves the step.

@@ -22,7 +22,7 @@ def next_goal(job: Job, draws: Draw) -> tuple[int, Ending | None]:
     if target is None:
         return count, Ending.FINISHED
     values = _watched(job, draws)
-    ess = _smallest(convergence.ess_of_moments, values)
+    ess = _smallest(_cautious_ess, values)
     if ess >= target:  # Ranks are slow to find, and seldom give the smallest.
         ess = _smallest(convergence.ess_bulk, values)
     if ess >= target:
@@ -56,6 +56,16 @@ def rough_ess(blocks: Sequence[Draw]) -> float:
 
     leaves = jax.tree.leaves(jax.tree.map(few, *(block.position for block in blocks)))
     return _smallest(convergence.ess_of_moments, _varying(np.dstack(leaves)))
+
+
+def _cautious_ess(values: np.ndarray) -> np.ndarray:
+    """The ESS of the moments, less by up to half where tails are heavier than a Laplace law's.
+
+    The ESS of a square is too high until the far tail has been visited, so a run that stops on it
+    tends to stop just when its standard deviation is too low.
+    """
+    heaviness = (convergence.kurtosis(values) - 1) / 5
+    return np.asarray(convergence.ess_of_moments(values) / np.clip(heaviness, 1, 2))
 
 
 def _watched(job: Job, draws: Draw) -> np.ndarray:

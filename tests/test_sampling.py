@@ -80,6 +80,11 @@ def test_target_ess_stops_soon_after_it_is_reached(target):
     assert target <= ess < 1.5 * target
 
 
+def test_target_ess_is_doubled_for_a_heavy_tail():
+    cube = sample(target_ess=1000, keep=lambda position: position["mean"][1] ** 3)
+    assert 2000 <= cube.diagnostics.ess < 3000
+
+
 @pytest.mark.parametrize("limit", [1, 5, 100])
 def test_max_rounds_ends_any_run_with_a_warning(limit):
     with pytest.warns(SamplingWarning, match="max_rounds") as caught:

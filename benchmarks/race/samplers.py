@@ -37,6 +37,7 @@ _TUNED: list[tuple[tuple[str, ...], tuple[str, ...], dict[str, int]]] = [
     (("nuts_dense", "nuts_numpyro"), ("diamonds", "ill_conditioned"), {"depth": 10}),
     (("nuts_dense", "nuts_numpyro"), LARGE, {"warmup": 1000, "depth": 5}),
     (("nuts_low_rank",), POSTERIORDB, {"warmup": 100}),
+    (("nuts_low_rank",), ("diamonds",), {"warmup": 600, "depth": 8}),
     (("chees",), _WELL_SCALED, {"warmup": 50, "max_steps": 8}),
     (("chees",), ("ark",), {"warmup": 80, "max_steps": 32}),
     (("chees_expert",), _NEARLY_GAUSSIAN, {"warmup": 40, "max_steps": 8}),
