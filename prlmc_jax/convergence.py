@@ -4,7 +4,10 @@ Draws have shape (chain, draw, quantity). Each function works on NumPy arrays, w
 compiling as the number of draws grows, and on traced ones.
 """
 
+import math
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from types import ModuleType
 from typing import Any, TypeAlias
 
@@ -85,14 +88,16 @@ def varies(draws: Array) -> Array:
 def by_columns(statistic: Callable[[Array], Array], draws: Array) -> Array:
     """Apply a statistic to a few quantities at a time, to bound memory. NaN on too few draws."""
     xp = namespace(draws)
-    num_chains, num_draws, size = draws.shape
+    _, num_draws, size = draws.shape
     if num_draws < FEWEST_DRAWS:
         return xp.full(size, xp.nan, draws.dtype)
     if xp is not np:
         return xp.where(xp.isnan(draws).any(axis=(0, 1)), xp.nan, statistic(draws))
-    step = max(1, 2**20 // (num_chains * num_draws))
-    blocks = (draws[..., i : i + step].astype(np.float64) for i in range(0, size, step))
-    return np.concatenate([statistic(block) for block in blocks]).astype(draws.dtype)
+    num_blocks = min(size, math.ceil(draws.size / 2**17))
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
+        blocks = np.array_split(draws, num_blocks, axis=2)
+        found = pool.map(lambda block: statistic(block.astype(np.float64)), blocks)
+        return np.concatenate(list(found)).astype(draws.dtype)
 
 
 def _every_chain_moves(draws: Array) -> Array:
