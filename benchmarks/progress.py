@@ -23,7 +23,7 @@ def seconds(progress: bool) -> float:
 def main() -> None:
     seconds(True)  # Compile.
     # Without, with, with, without: a steady drift in the machine's speed cancels.
-    runs = np.array([[seconds(shown) for shown in (False, True, True, False)] for _ in range(5)])
+    runs = np.array([[seconds(shown) for shown in (False, True, True, False)] for _ in range(15)])
     ratios = runs[:, 1:3].sum(axis=1) / runs[:, ::3].sum(axis=1)
     print(
         f"A run of {np.median(runs):.1f} s takes {statistics.median(ratios):.3f} times as long "

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
 from prlmc_jax import convergence
 from prlmc_jax.layout import Layout, PyTree
@@ -52,3 +53,10 @@ def diagnose(record: Record) -> Diagnostics:
         slots_per_round=(kept.slots / xp.maximum(kept.chain_rounds, 1)).astype(layout.dtype),
         warmup_rounds=xp.where(snapshot.warm, snapshot.warmup_rounds, snapshot.rounds),
     )
+
+
+def flat_ess(record: Record, diagnostics: Diagnostics) -> np.ndarray:
+    """The ESS of each stored number. A function of the position may be constant, and has NaN."""
+    stored = Layout.of(record.draws.position, leading_axes=2)
+    ess, r_hat = map(stored.flatten, jax.device_get((diagnostics.ess, diagnostics.r_hat)))
+    return np.where(np.isnan(r_hat) & (not record.form.stores_position), np.nan, ess)

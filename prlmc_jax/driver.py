@@ -17,15 +17,17 @@ from jax import lax
 
 from prlmc_jax import checks, stages, starts, stopping, storage, trouble
 from prlmc_jax.chains import Draw
+from prlmc_jax.diagnostics import flat_ess
 from prlmc_jax.job import Job
 from prlmc_jax.progress import Bar
 from prlmc_jax.record import Ending, Record
+from prlmc_jax.result import Result, from_record
 from prlmc_jax.stages import Run, Snapshot
 
 _SECONDS_BETWEEN_SAVES = 2.0
 
 
-def run_job(job: Job, rng_key: jax.Array, points: Any, target_bias: float, thinning: int) -> Record:
+def run_job(job: Job, rng_key: jax.Array, points: Any, target_bias: float, thinning: int) -> Result:
     """Run a job from its start, which `starts.flatten` gives as `points`."""
     key, thinning = checks.key(rng_key), checks.count("thinning", thinning)
     target_bias = checks.positive("target_bias", target_bias)
@@ -39,7 +41,7 @@ def run_job(job: Job, rng_key: jax.Array, points: Any, target_bias: float, thinn
             "target_ess and checkpoint do not work under jit or vmap, which fix shapes and write "
             "no files. Pass num_draws alone, or call sample outside them: it compiles itself."
         )
-    return _traced(job, snapshot)
+    return from_record(_traced(job, snapshot))
 
 
 def _first_snapshot(
@@ -102,8 +104,8 @@ class _Reached(NamedTuple):
         return joined
 
 
-def on_host(job: Job, run: Run, earlier: Draw | None = None) -> Record:
-    """Collect draws after the `earlier` ones. Arrays in the record are NumPy's."""
+def on_host(job: Job, run: Run, earlier: Draw | None = None) -> Result:
+    """Collect draws after the `earlier` ones."""
     earlier = job.blank(0, np) if earlier is None else earlier
     count = earlier.logdensity.shape[1]
     reached = _Reached(run, jax.device_get(run.reviewed), int(run.rounds), (earlier,), count)
@@ -126,17 +128,19 @@ def on_host(job: Job, run: Run, earlier: Draw | None = None) -> Record:
                 else:
                     reached = _advanced(job, reached, goal, last_round)
                     if bar.is_due():
-                        _show(bar, reached, goal)
+                        ess = bar.lately(functools.partial(stopping.rough_ess, reached.blocks))
+                        _show(bar, reached, goal, ess)
                     if job.checkpoint is not None and time.monotonic() > next_save:
                         next_save = _save(job, reached, job.checkpoint)
         except KeyboardInterrupt:
             ending = Ending.INTERRUPTED
+        record = _record(job, reached, ending)
+        if job.checkpoint is not None:
+            _write(record, job.checkpoint)
+        result = from_record(record)
         if bar.is_visible():
-            _show(bar, reached, goal)
-    record = _record(job, reached, ending)
-    if job.checkpoint is not None:
-        _write(record, job.checkpoint)
-    return record
+            _show(bar, reached, goal, np.fmin.reduce(flat_ess(record, result.diagnostics)))
+    return result
 
 
 def _advanced(job: Job, reached: _Reached, goal: int, last_round: int) -> _Reached:
@@ -157,11 +161,10 @@ def _advanced(job: Job, reached: _Reached, goal: int, last_round: int) -> _Reach
     return _Reached(run, reviewed, rounds, blocks, reached.num_draws + count)
 
 
-def _show(bar: Bar, reached: _Reached, goal: int) -> None:
+def _show(bar: Bar, reached: _Reached, goal: int, ess: float) -> None:
     phase = "sampling" if reached.reviewed.warm else "warm-up"
     divergences = int(reached.reviewed.kept.divergences)
     divergences += int(reached.run.stage.divergences) if reached.reviewed.warm else 0
-    ess = functools.partial(stopping.rough_ess, reached.blocks)
     bar.show(phase, reached.num_draws, goal, reached.rounds, divergences, ess)
 
 

@@ -36,25 +36,23 @@ class Bar:
     def is_visible(self) -> bool:
         return self._bar is not None
 
-    def show(
-        self,
-        phase: str,
-        count: int,
-        goal: int,
-        rounds: int,
-        divergences: int,
-        ess: Callable[[], float],
-    ) -> None:
+    def lately(self, ess: Callable[[], float]) -> float:
+        """The ESS, estimated anew only so often that this takes 1% of the time."""
         now = time.monotonic()
+        if now >= self._next_ess or math.isnan(self._ess):
+            self._ess = ess()
+            self._next_ess = now + 100 * (time.monotonic() - now)
+        return self._ess
+
+    def show(
+        self, phase: str, count: int, goal: int, rounds: int, divergences: int, ess: float
+    ) -> None:
         if self._bar is None:
             from tqdm.auto import tqdm  # This import looks for a notebook, and may warn.
 
             self._bar = tqdm(desc=phase, initial=count, total=goal, unit="draw")
-        if now >= self._next_ess or count >= goal or math.isnan(self._ess):
-            self._ess = ess()
-            self._next_ess = now + 100 * (time.monotonic() - now)  # At most 1% of the time.
-        about = "-" if math.isnan(self._ess) else f"~{self._ess:.0f}"
+        about = "-" if math.isnan(ess) else f"~{ess:.0f}"
         self._bar.total, self._bar.n = goal, count
         self._bar.set_description_str(phase, refresh=False)
         self._bar.set_postfix_str(f"rounds={rounds}, ESS={about}, divergences={divergences}")
-        self._next_refresh = now + _REFRESH_SECONDS
+        self._next_refresh = time.monotonic() + _REFRESH_SECONDS

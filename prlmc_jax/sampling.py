@@ -13,8 +13,8 @@ from prlmc_jax.chains import Setup
 from prlmc_jax.gradients import Batching, Devices
 from prlmc_jax.job import make_job
 from prlmc_jax.layout import Layout, PyTree
-from prlmc_jax.record import Ending, Form, Record
-from prlmc_jax.result import Result, from_record, record_of
+from prlmc_jax.record import Ending, Form
+from prlmc_jax.result import Result, record_of
 from prlmc_jax.target import LogDensity
 
 
@@ -135,11 +135,11 @@ def resume(
     return _reported(driver.on_host(job, run, draws))
 
 
-def _reported(record: Record) -> Result:
+def _reported(result: Result) -> Result:
     """The result, after telling the user of any trouble."""
-    result = from_record(record)
     if checks.is_traced(result):
         return result
+    record = record_of(result)
     for message in result.warnings():
         if record.ending == Ending.HOPELESS and record.draws.logdensity.size == 0:
             raise ValueError(message)

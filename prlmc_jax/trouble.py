@@ -14,7 +14,7 @@ import numpy as np
 import scipy.stats
 
 from prlmc_jax import bias, convergence, memory, stages
-from prlmc_jax.diagnostics import Diagnostics
+from prlmc_jax.diagnostics import Diagnostics, flat_ess
 from prlmc_jax.layout import Layout, epsilon
 from prlmc_jax.record import Ending, Record
 
@@ -131,9 +131,8 @@ class _Report:
 
     def mixing(self) -> Iterator[str]:
         num_chains, num_draws = self.record.draws.logdensity.shape
-        r_hat, ess = map(self.stored.flatten, (self.diagnostics.r_hat, self.diagnostics.ess))
-        if not self.record.form.stores_position:  # A function of the position may be constant.
-            ess = np.where(np.isnan(r_hat), np.nan, ess)
+        r_hat = self.stored.flatten(self.diagnostics.r_hat)
+        ess = flat_ess(self.record, self.diagnostics)
         if num_draws < convergence.FEWEST_DRAWS or np.isnan(ess).all():
             return
         # Short chains that mix well differ by chance, the more so the more quantities there are.

@@ -19,7 +19,8 @@ def test_the_bar_shows_the_run_and_changes_no_draw(capsys):
     assert capsys.readouterr() == ("", "")
     shown = sample(num_draws=200, progress=True)
     bar = capsys.readouterr().err
-    counts = rf"rounds={shown.rounds}, ESS=~\d+, divergences={shown.diagnostics.divergences}"
+    ess = min(leaf.min() for leaf in shown.diagnostics.ess.values())
+    counts = f"rounds={shown.rounds}, ESS=~{ess:.0f}, divergences={shown.diagnostics.divergences}"
     assert re.search(f"sampling.*200/200.*{counts}", bar)
     np.testing.assert_array_equal(shown.draws["mean"], silent.draws["mean"])
 
