@@ -121,6 +121,8 @@ def _data_read_by(value: Any, depth: int = 3) -> Iterator[Any]:
 
 
 def _parts(value: Any) -> list[Any]:
+    if value is _cache:  # A kernel's `step` reaches it, and each entry would then list all others.
+        return []
     if isinstance(value, dict):
         return list(value.values())
     if isinstance(value, functools.partial):

@@ -1,5 +1,6 @@
 """The paper's eight kernels and `run`."""
 
+import logging
 import math
 
 import chex
@@ -186,6 +187,18 @@ def test_a_non_finite_step_is_reported_and_not_repaired():
     assert good[1].is_finite
     assert not bad[1].is_finite
     assert np.isnan(bad[0].position)
+
+
+def test_running_samplers_in_turn_compiles_each_once(caplog):
+    def shifted(mean):
+        return prlmc_jax.lmc(lambda x: -jnp.sum((x - mean) ** 2), 0.1)
+
+    algorithms, start = [shifted(np.full(2, mean)) for mean in (1.0, 2.0, 3.0)], jnp.zeros(2)
+    first = [prlmc_jax.run(KEY, algorithm, start, 2)[1] for algorithm in algorithms]
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        again = [prlmc_jax.run(KEY, algorithm, start, 2)[1] for algorithm in algorithms]
+    assert not caplog.records
+    np.testing.assert_array_equal(first, again)
 
 
 def test_a_python_loop_traces_once_until_the_data_is_rebound():
