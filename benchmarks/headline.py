@@ -22,7 +22,6 @@ import prlmc_jax
 from benchmarks import OUTPUT, targets
 from benchmarks.race import machine, tables
 from benchmarks.race.measure import ESS, Job, Record, count, retime
-from benchmarks.race.meters import Counter
 from benchmarks.race.results import Results, spread
 from benchmarks.race.samplers import OURS
 
@@ -32,6 +31,7 @@ RACES = {
     "small": ("eight_schools", ("nuts_dense",)),
 }
 MAX_ROUNDS, MAX_SECONDS = 1_000_000, 900.0
+WIDTH, BARE_ROUNDS = 64, 150
 
 
 def cold_race(target: str, peers: tuple[str, ...], seeds: int, keep_peers: bool) -> str:
@@ -64,52 +64,39 @@ def _ratio(cell: Record, ours: Record, measure: str) -> str:
     return tables.number(top.median / bottom.median) if top and bottom else ""
 
 
-def round_cost(target: targets.Target, repeats: int, ess: float = ESS) -> Record:
+def round_cost(target: targets.Target, repeats: int) -> dict[str, list[float]]:
     """Seconds for a round of sampling, and for the bare gradient at the same width.
 
     A round's time is the difference between a long run and a short one with the same key, over
-    the difference in their rounds, so that warm-up cancels. The ESS checks are part of it.
+    the difference in their rounds, so that warm-up cancels. Under `jit`, with only the draws
+    returned, that is the round alone. With `target_ess` it includes the host's ESS and R-hat.
     """
+    args, density = jax.device_put(target.args), target.logdensity
 
-    def sample(logdensity: Callable[..., jax.Array], ess: float) -> Any:
-        key, start = jax.random.key(0), target.start
-        return prlmc_jax.sample(
-            key, logdensity, start, args=target.args, target_ess=ess, progress=False
-        ).draws
+    def sample(args: Any, **length: int) -> tuple[jax.Array, Any]:
+        key = jax.random.key(0)
+        result = prlmc_jax.sample(key, density, target.start, args=args, progress=False, **length)
+        return result.draws, result.rounds
 
-    counter, rounds = Counter(), []
-    counted = counter.watch(target.logdensity)
-    for goal in (ess, 4 * ess):
-        counter.reset()
-        draws = jax.block_until_ready(sample(counted, goal))
-        jax.effects_barrier()
-        rounds.append(counter.rounds)
-    extra = rounds[1] - rounds[0]
-    if extra < 1:
-        raise RuntimeError(f"An ESS of {4 * ess} took no more rounds than {ess}: nothing to time.")
-    batch = draws.reshape(-1, target.start.size)[: counter.width]
-    calls = (
-        partial(sample, target.logdensity, ess),
-        partial(sample, target.logdensity, 4 * ess),
-        partial(_bare_gradients, target.logdensity, False, batch, target.args, extra),
-        partial(_bare_gradients, target.logdensity, True, batch, target.args, extra),
-    )
+    runs = [jax.jit(partial(sample, num_draws=count)) for count in (100, 500)]
+    runs += [partial(sample, target_ess=ess) for ess in (ESS, 4 * ESS)]
+    calls = [partial(run, args) for run in runs]
+    draws, rounds = zip(*(call() for call in calls), strict=True)
+    batch = draws[0].reshape(-1, target.start.size)[:WIDTH]
+    calls += [partial(_bare_gradients, density, value, batch, args) for value in (False, True)]
     # The first pass compiles. Taking the calls in turn spreads any drift in speed over them all.
-    passes = [[_seconds(call) for call in calls] for _ in range(repeats + 1)][1:]
-    short, long, alone, with_value = np.transpose(passes) / extra
-    return {
-        "width": counter.width,
-        "rounds": extra,
-        "round": list(long - short),
-        "gradient": list(alone),
-        "gradient and value": list(with_value),
+    times = np.transpose([[_seconds(call) for call in calls] for _ in range(repeats + 1)][1:])
+    seconds = {
+        "gradient": times[4] / BARE_ROUNDS,
+        "gradient and value": times[5] / BARE_ROUNDS,
+        "round": (times[1] - times[0]) / int(rounds[1] - rounds[0]),
+        "round and ESS checks": (times[3] - times[2]) / int(rounds[3] - rounds[2]),
     }
+    return {name: list(each) for name, each in seconds.items()}
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _bare_gradients(
-    logdensity: Any, with_value: bool, batch: jax.Array, args: Any, rounds: int
-) -> jax.Array:
+def _bare_gradients(logdensity: Any, with_value: bool, batch: jax.Array, args: Any) -> jax.Array:
     """Batched gradients in one compiled loop. Each feeds the next, so none can be skipped."""
 
     @jax.vmap
@@ -117,7 +104,7 @@ def _bare_gradients(
         value, gradient = jax.value_and_grad(logdensity)(position, *args)
         return position + 1e-12 * (gradient + value if with_value else gradient)
 
-    return jax.lax.fori_loop(0, rounds, lambda _, batch: nudged(batch), batch)
+    return jax.lax.fori_loop(0, BARE_ROUNDS, lambda _, batch: nudged(batch), batch)
 
 
 def _seconds(call: Callable[[], Any]) -> float:
@@ -130,11 +117,11 @@ def _round_report(repeats: int) -> str:
     cost = round_cost(targets.load("logistic"), repeats)
     (FOLDER / "round.json").write_text(json.dumps(cost | {"machine": machine.describe()}, indent=1))
     lines = []
-    for name in ("round", "gradient", "gradient and value"):
-        ratios = np.divide(cost["round"], cost[name])
+    for name, seconds in cost.items():
+        ratios = np.divide(seconds, cost["gradient"])
         ratio = f"{np.median(ratios):.2f} ({ratios.min():.2f}–{ratios.max():.2f})"
-        lines.append([name, tables.number(1e3 * np.median(cost[name])), ratio])
-    return tables.table([f"logistic, width {cost['width']}", "ms", "a round, × this"], lines)
+        lines.append([name, tables.number(1e3 * np.median(seconds)), ratio])
+    return tables.table([f"logistic, width {WIDTH}", "ms", "× the gradient"], lines)
 
 
 def main() -> None:

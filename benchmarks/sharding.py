@@ -27,7 +27,7 @@ import numpy as np
 import prlmc_jax
 
 FEATURES, MIDPOINTS, ROUNDS = 100, 64, 4
-MOST_SECONDS = 600
+MOST_SECONDS, REPEATS = 600, 5
 
 
 def simulated(rows: int) -> np.ndarray:
@@ -39,10 +39,10 @@ def logdensity(weights: jax.Array, data: Any) -> jax.Array:
     return jax.nn.log_sigmoid(data @ weights).sum() - weights @ weights / 2
 
 
-def kernel(data: Any, devices: int | None) -> Any:
+def kernel(data: Any, devices: int | None, midpoints: int = MIDPOINTS) -> Any:
     step_size = 1 / len(data)
     return prlmc_jax.prlmc(
-        lambda weights: logdensity(weights, data), step_size, MIDPOINTS, ROUNDS, devices=devices
+        lambda weights: logdensity(weights, data), step_size, midpoints, ROUNDS, devices=devices
     )
 
 
@@ -69,7 +69,7 @@ def work_per_device(rows: int, devices: int | None) -> dict[str, float]:
     return {"prlmc": flops(paper), "sample": flops(tuned)}
 
 
-def seconds_per_step(rows: int, address: str, count: int, rank: int) -> float:
+def seconds_per_step(rows: int, midpoints: int, address: str, count: int, rank: int) -> float:
     """The median time of a step, as process `rank` of `count`."""
     if count > 1:
         jax.distributed.initialize(
@@ -79,7 +79,8 @@ def seconds_per_step(rows: int, address: str, count: int, rank: int) -> float:
             cluster_detection_method="deactivate",
             coordinator_bind_address=address,
         )
-    algorithm, steps, times = kernel(simulated(rows), count if count > 1 else None), 4, []
+    algorithm = kernel(simulated(rows), count if count > 1 else None, midpoints)
+    steps, times = 4, []
     for _ in range(6):
         began = time.perf_counter()
         start = np.zeros(FEATURES, np.float32)
@@ -138,15 +139,26 @@ def report_speed(rows: int) -> None:
     if not hasattr(os, "sched_setaffinity"):
         print("speed-up: not measured, because this system cannot pin a process to a core")
         return
+    note = "aim: ≥ 1.6" if len(os.sched_getaffinity(0)) > 1 else "both had to share one core"
+    for midpoints in (MIDPOINTS, 4 * MIDPOINTS):
+        # Half the batch in one process is what two would cost if their exchange were free.
+        shapes = (midpoints, 1), (midpoints, 2), (midpoints // 2, 1)
+        times = [[pinned_step(rows, *shape) for shape in shapes] for _ in range(REPEATS)]
+        one, two, half = np.transpose(times)
+        ratios = one / two
+        print(
+            f"R = {midpoints}: a step takes {np.median(one):.3f} s in one process and "
+            f"{np.median(two):.3f} s in two, {np.median(ratios):.2f}× ({ratios.min():.2f}–"
+            f"{ratios.max():.2f}; {note}); half the batch alone, {np.median(one / half):.2f}×"
+        )
+
+
+def pinned_step(rows: int, midpoints: int, count: int) -> float:
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    one, two = (
-        in_processes(seconds_per_step, *([rows, address, n, i] for i in range(n)), pin=True)[0]
-        for n in (1, 2)
-    )
-    note = "aim: ≥ 1.6" if len(os.sched_getaffinity(0)) > 1 else "both had to share one core"
-    print(f"a step: {one:.3f} s in one process, {two:.3f} s in two, {one / two:.2f}× ({note})")
+    calls = ([rows, midpoints, address, count, rank] for rank in range(count))
+    return in_processes(seconds_per_step, *calls, pin=True)[0]
 
 
 def report_compilation(rows: int) -> None:
