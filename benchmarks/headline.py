@@ -81,11 +81,14 @@ def round_cost(target: targets.Target, repeats: int) -> dict[str, list[float]]:
     runs = [jax.jit(partial(sample, num_draws=count)) for count in (100, 500)]
     runs += [partial(sample, target_ess=ess) for ess in (ESS, 4 * ESS)]
     calls = [partial(run, args) for run in runs]
-    draws, rounds = zip(*(call() for call in calls), strict=True)
+    draws, rounds = zip(*(call() for call in calls), strict=True)  # This also compiles them.
+    if rounds[3] <= rounds[2]:
+        raise RuntimeError(f"An ESS of {4 * ESS} took no more rounds than {ESS}: nothing to time.")
     batch = draws[0].reshape(-1, target.start.size)[:WIDTH]
-    calls += [partial(_bare_gradients, density, value, batch, args) for value in (False, True)]
-    # The first pass compiles. Taking the calls in turn spreads any drift in speed over them all.
-    times = np.transpose([[_seconds(call) for call in calls] for _ in range(repeats + 1)][1:])
+    bare = [partial(_bare_gradients, density, value, batch, args) for value in (False, True)]
+    jax.block_until_ready([call() for call in bare])  # Compile.
+    # Taking the calls in turn spreads any drift in speed over them all.
+    times = np.transpose([[_seconds(call) for call in calls + bare] for _ in range(repeats)])
     seconds = {
         "gradient": times[4] / BARE_ROUNDS,
         "gradient and value": times[5] / BARE_ROUNDS,
