@@ -1,18 +1,18 @@
-"""Rounds and errors of `sample`, with its defaults, from zeros, in 64 bits.
+"""Rounds, seconds and errors of `sample`, with its defaults, from random starts in ±2, in 64 bits.
 
+The first call on a target compiles. "later s" is the median of the other seeds' calls.
 The posteriordb targets read the folder named by POSTERIORDB. The exit status is 1 if any run is
 wrong and did not warn.
 """
 
 import argparse
 import statistics
-import warnings
-from typing import NamedTuple
+import time
+from typing import Any, NamedTuple
 
 import jax
 
-import prlmc_jax
-from benchmarks import targets
+from benchmarks import quiet, targets
 from benchmarks.race import machine, tables
 from benchmarks.race.measure import ESS, MEAN_TOLERANCE, SD_TOLERANCE
 
@@ -24,6 +24,7 @@ class Run(NamedTuple):
     mean_error: float
     sd_error: float
     warned: bool
+    seconds: float
 
     def is_silently_wrong(self, mean_tolerance: float, sd_tolerance: float) -> bool:
         return not (
@@ -31,40 +32,46 @@ class Run(NamedTuple):
         )
 
 
-def run(target: targets.Target, seed: int, ess: int) -> Run:
-    key, options = jax.random.key(seed), {"args": target.args, "progress": False}
-    with warnings.catch_warnings(action="ignore", category=prlmc_jax.SamplingWarning):
-        result = prlmc_jax.sample(key, target.logdensity, target.start, target_ess=ess, **options)
-    return Run(result.rounds, *target.errors(result.draws), bool(result.warnings()))
+def run(target: targets.Target, seed: int, **options: Any) -> Run:
+    key, start = jax.random.key(seed), target.random_start(seed)
+    began = time.perf_counter()
+    result = quiet.sample(key, target.logdensity, start, args=target.args, **options)
+    jax.block_until_ready(result)
+    seconds = time.perf_counter() - began
+    return Run(result.rounds, *target.errors(result.draws), bool(result.warnings()), seconds)
 
 
 def row(name: str, ess: int, runs: list[Run]) -> list[str]:
-    rounds, mean_errors, sd_errors, warned = zip(*runs, strict=True)
+    rounds, mean_errors, sd_errors, warned, (first, *later) = zip(*runs, strict=True)
     spread = f"{statistics.median(rounds):,.0f} ({min(rounds):,}–{max(rounds):,})"
     errors = f"{max(mean_errors):.3f}", f"{max(sd_errors):.1%}"
-    return [name, f"{ess:,}", spread, *errors, f"{sum(warned)}/{len(runs)}"]
+    seconds = tables.number(first), tables.number(statistics.median(later)) if later else ""
+    return [name, f"{ess:,}", spread, *errors, f"{sum(warned)}/{len(runs)}", *seconds]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.accuracy", description=__doc__)
-    parser.add_argument("names", nargs="*", default=targets.POSTERIORDB + targets.HARD)
+    groups = [group for group in targets.GROUPS if group != "large"]
+    parser.add_argument("names", nargs="*", default=groups, help="of targets or of groups")
     parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--exact", action="store_true", help="pass exact=True")
     options = parser.parse_args()
+    mode = {"exact": True} if options.exact else {}
     try:
-        for name in options.names:
-            targets.check(name)
+        names = targets.select(options.names)
     except (ValueError, FileNotFoundError) as error:
         parser.error(str(error))
 
     jax.config.update("jax_enable_x64", True)
-    print(tables.table(["target", "ESS", "rounds", "worst mean", "worst sd", "warned"], []))
+    header = ["target", "ESS", "rounds", "worst mean", "worst sd", "warned", "first s", "later s"]
+    print(tables.table(header, []))
     medians, wrong = [], 0
-    for name in options.names:
+    for name in names:
         target, goals = targets.load(name), {ESS: (MEAN_TOLERANCE, SD_TOLERANCE)}
         if name in targets.POSTERIORDB:
             goals[PRECISE_ESS] = PRECISE_TOLERANCES
         for ess, tolerances in goals.items():
-            runs = [run(target, seed, ess) for seed in range(options.seeds)]
+            runs = [run(target, seed, target_ess=ess, **mode) for seed in range(options.seeds)]
             print(f"| {' | '.join(row(name, ess, runs))} |", flush=True)
             wrong += sum(run.is_silently_wrong(*tolerances) for run in runs)
             if name in targets.POSTERIORDB and ess == ESS:

@@ -1,4 +1,4 @@
-"""Race prlmc_jax against other samplers, from a cold start to an ESS of 1,000.
+"""Race prlmc_jax against other samplers, from a random start to an ESS of 1,000.
 
 Results are merged with those already in the output folder, so any rows can be run again alone.
 """
@@ -14,35 +14,36 @@ from benchmarks.race.measure import ESS, Job, count, retime
 from benchmarks.race.results import Results
 
 MAX_ROUNDS = 200_000
-MAX_SECONDS = {"posteriordb": 15.0, "hard": 15.0, "large": 60.0}
+MAX_SECONDS, MAX_SECONDS_LARGE = 15.0, 60.0
 PATIENCE = 2
-NO_FINISHERS = "funnel", "centred_schools"
-"""Left out unless named: they test warnings, not speed."""
 QUICK = {"samplers": [samplers.OURS, "chees_expert"], "targets": ["ill_conditioned"], "seeds": 1}
 
 
 def parse(arguments: list[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.race", description=__doc__)
     add = parser.add_argument
-    add("--targets", nargs="+", help=f"names, or the groups {', '.join(tables.GROUPS)}")
+    add("--targets", nargs="+", help=f"names, or the groups {', '.join(targets.GROUPS)}")
     add("--samplers", nargs="+", help=f"names, or the groups {', '.join(samplers.GROUPS)}")
     add("--seeds", type=int, help="how many (default: 5)")
     add("--max-rounds", type=int, default=MAX_ROUNDS, help="the cap on one run")
-    add("--max-seconds", type=float, help=f"the cap on one run (default: {MAX_SECONDS})")
+    add(
+        "--max-seconds",
+        type=float,
+        help=f"the cap on one run (default: {MAX_SECONDS:g}; on large data {MAX_SECONDS_LARGE:g})",
+    )
     add("--patience", type=int, default=PATIENCE, help="give up after this many capped seeds")
     add("--fresh", action="store_true", help="compile anew for every seed, not only the first")
     add("--only", choices=["count", "time", "report"], help="run one stage, on saved results")
     add("--resume", action="store_true", help="skip the stages that have a saved result")
     add("--quick", action="store_true", help="two small runs, to show that the race works")
     add("--output", type=Path, help="the folder for results")
-    full = {"samplers": [samplers.OURS, "peers"], "targets": list(tables.GROUPS), "seeds": 5}
+    full = {"samplers": [samplers.OURS, "peers"], "targets": list(targets.GROUPS), "seeds": 5}
     parser.set_defaults(**full, output=OUTPUT / "race")
     if parser.parse_args(arguments).quick:
         parser.set_defaults(**QUICK, only="count", output=OUTPUT / "quick")
     options = parser.parse_args(arguments)
 
-    groups = {k: [n for n in v if n not in NO_FINISHERS] for k, v in tables.GROUPS.items()}
-    options.targets = _expand(options.targets, groups)
+    options.targets = _expand(options.targets, targets.GROUPS)
     options.samplers = _expand(options.samplers, samplers.GROUPS)
     for name in ("seeds", "max_rounds", "max_seconds", "patience"):
         if (value := getattr(options, name)) is not None and not value > 0:
@@ -63,8 +64,7 @@ def _expand(names: list[str], groups: dict) -> list[str]:
 
 def run_cell(sampler: str, target: str, options: argparse.Namespace, results: Results) -> None:
     """Run the stages that the options ask for, and save the cell after each."""
-    group = next(group for group, members in tables.GROUPS.items() if target in members)
-    seconds = options.max_seconds or MAX_SECONDS[group]
+    seconds = options.max_seconds or (MAX_SECONDS_LARGE if target in targets.LARGE else MAX_SECONDS)
     seeds = tuple(range(options.seeds))
     job = Job(
         sampler, target, seeds, ESS, options.max_rounds, seconds, options.patience, options.fresh

@@ -4,9 +4,7 @@ import importlib
 import math
 import warnings
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -44,13 +42,13 @@ class PeerDriver:
         self._advance = jax.jit(self._steps)
         self.notes: dict[str, Any] = {}
 
-    def run(self, key: jax.Array, clock: Stopwatch, ess: float, length: int | None) -> None:
+    def run(self, seed: int, clock: Stopwatch, ess: float, length: int | None) -> None:
         """Sample until `ess` is reached or, given a `length`, for that many draws a chain."""
         self._blocks = [np.empty((0, *self._shape), self._target.start.dtype)]
-        warm_key, self._key = jax.random.split(key)
-        self._taken = 0
+        warm_key, self._key = jax.random.split(jax.random.key(seed))
+        start, self._taken = self._target.random_start(seed), 0
         with clock.running():
-            state = self._peer.warm_up(warm_key, self._target.start, self._target.args)
+            state = self._peer.warm_up(warm_key, start, self._target.args)
             self._state = jax.block_until_ready(state)
             for _ in self._take(self._peer.discard):
                 pass
@@ -93,23 +91,20 @@ class OurDriver:
     """Runs `prlmc_jax.sample` as a user would, so it pays for its own ESS checks and overshoot."""
 
     def __init__(self, recipe: Recipe, target: Target, logdensity: Density, rounds: int) -> None:
-        from prlmc_jax import sampling  # Not at the top, where every peer would import it too.
+        import prlmc_jax  # Not at the top, where every peer would import it too.
 
-        self._sampling = sampling
+        self._sample = prlmc_jax.sample
         self._settings = recipe.settings | {"max_rounds": rounds, "progress": False}
-        # Users have no reason to drop the Gaussian split, so only the sampler's Setup offers it.
-        self._setup = partial(sampling.Setup, split=self._settings.pop("split", True))
         self._target, self._logdensity = target, logdensity
 
-    def run(self, key: jax.Array, clock: Stopwatch, ess: float, length: int | None) -> None:
+    def run(self, seed: int, clock: Stopwatch, ess: float, length: int | None) -> None:
         """Sample until `ess` is reached. The sampler finds the `length` again by itself."""
-        start, args = self._target.start, self._target.args
+        key, start, args = jax.random.key(seed), self._target.random_start(seed), self._target.args
         self.draws = np.empty((1, 0, start.size))
         self.notes: dict[str, Any] = {}
-        variant = mock.patch.object(self._sampling, "Setup", self._setup)
-        with variant, warnings.catch_warnings(record=True) as caught, clock.running():
+        with warnings.catch_warnings(record=True) as caught, clock.running():
             warnings.simplefilter("always")
-            result = self._sampling.sample(
+            result = self._sample(
                 key, self._logdensity, start, args=args, target_ess=ess, **self._settings
             )
             self.draws = np.asarray(result.draws)

@@ -145,12 +145,12 @@ class _Session:
 
     def run(self, seed: int, length: int | None = None) -> Record:
         """Sample, and return the time and the memory that it took."""
-        clock, key, baseline = self._clock, jax.random.key(seed), peak_mib()
+        clock, baseline = self._clock, peak_mib()
         clock.reset()
         self._counter.reset()
         self._capped = False
         try:
-            self._driver.run(key, clock, self._job.ess, length)
+            self._driver.run(seed, clock, self._job.ess, length)
         except Exception:
             # The cap's own exception comes back from compiled code under another type.
             if not self._capped:

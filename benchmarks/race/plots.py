@@ -6,7 +6,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from benchmarks import targets
 from benchmarks.race import samplers, tables
 from benchmarks.race.measure import FINISHED
 from benchmarks.race.results import spread
@@ -34,7 +33,7 @@ AXIS_LABELS = {
 
 def draw(cells: Cells, folder: Path) -> None:
     """Write a figure for each measure, and one for the ablations if any were run."""
-    names = tables.present(cells, targets.POSTERIORDB + targets.HARD + targets.LARGE)
+    names = tables.present(cells)
     goals = " or ".join(sorted({f"{cell['ess']:,.0f}" for cell in cells.values()}))
     for measure, label in AXIS_LABELS.items():
         figure = Figure(figsize=(max(8, 0.75 * len(names) + 3), 4.5), layout="constrained")

@@ -55,17 +55,17 @@ SPLITS = tuple(f"prlmc_{64 // r}x{r}" for r in (1, 2, 4, 8, 16, 64))
 """Ways to share a width of 64 between chains and midpoints."""
 WIDTHS = tuple(f"prlmc_{n}x{n}" for n in (1, 2, 4, 8, 16, 32))
 """Widths from 1 to 1,024, shared equally."""
-ABLATIONS = tuple(dict.fromkeys(("prlmc_unsplit", "prlmc_16x1", *SPLITS, *WIDTHS)))
+ABLATIONS = tuple(dict.fromkeys(("prlmc_16x1", *SPLITS, *WIDTHS)))
 FINE_STEP = ("prlmc_8x8", "prlmc_8x8_fine", "prlmc_8x64_fine")
 """A baseline, then an 8 times finer step with R as it was and with R raised to match."""
 
 GROUPS = {"peers": PEERS, "ablations": ABLATIONS, "fine_step": FINE_STEP}
 
-_VARIANT = re.compile(r"prlmc(?:_([1-9]\d*)x([1-9]\d*))?(_fine)?(_unsplit)?")
+_VARIANT = re.compile(r"prlmc(?:_([1-9]\d*)x([1-9]\d*))?(_fine)?")
 
 
 def recipe(name: str, target: str | None = None) -> Recipe:
-    """How to run a peer, or a variant of ours named `prlmc[_CHAINSxR][_fine][_unsplit]`."""
+    """How to run a peer, or a variant of ours named `prlmc[_CHAINSxR][_fine]`."""
     if name in PEERS:
         builder, settings = _PEERS[name]
         for peers, targets, changes in _TUNED:
@@ -75,15 +75,13 @@ def recipe(name: str, target: str | None = None) -> Recipe:
     if not (match := _VARIANT.fullmatch(name)):
         raise ValueError(
             f"There is no sampler {name!r}. Choose from {', '.join(PEERS)} "
-            "and prlmc[_CHAINSxR][_fine][_unsplit]."
+            "and prlmc[_CHAINSxR][_fine]."
         )
-    chains, midpoints, fine, unsplit = match.groups()
+    chains, midpoints, fine = match.groups()
     settings = {}
     if chains:
         settings |= {"num_chains": int(chains), "num_midpoints": int(midpoints)}
     if fine:
         # The bias grows as the cube of the step.
         settings["target_bias"] = 0.02 / 8**3
-    if unsplit:
-        settings["split"] = False
     return Recipe(None, settings)

@@ -10,7 +10,6 @@ from benchmarks.race.measure import FINISHED, MEAN_TOLERANCE, SD_TOLERANCE, Reco
 from benchmarks.race.results import geometric_mean, spread
 
 Cells = dict[tuple[str, str], Record]
-GROUPS = {"posteriordb": targets.POSTERIORDB, "hard": targets.HARD, "large": targets.LARGE}
 MEASURES = {
     "rounds": "rounds",
     "gradients": "gradients",
@@ -21,9 +20,10 @@ MEASURES = {
     "peak_mib": "peak MiB",
 }
 LEGEND = f"""\
-Each figure is the cost of reaching the ESS from a cold start, warm-up included: the median over
-seeds, with the range in brackets. A run finishes only if its means are within {MEAN_TOLERANCE} sd
-of the reference and its sds within {SD_TOLERANCE:.0%}; any other counts as endless.
+Each figure is the cost of reaching the ESS from a random start in ±2, warm-up included: the median
+over seeds, with the range in brackets. A run finishes only if its means are within
+{MEAN_TOLERANCE} sd of the reference and its sds within {SD_TOLERANCE:.0%}; any other counts as
+endless.
 
 - A round is one batched call of the density, counted from outside. Width is the largest batch.
 - Warm times leave out tracing and compiling. Cold times add what a fresh process spent on these.
@@ -43,17 +43,18 @@ def markdown(cells: Cells) -> str:
         }
     )
     parts = ["# The race", LEGEND, "\n".join(machines)]
-    for group, members in GROUPS.items():
+    for group, members in targets.GROUPS.items():
         if names := present(cells, members):
             for measure in ("rounds", "cold_cpu_seconds", "warm_cpu_seconds"):
                 parts += [f"## {group}: {MEASURES[measure]}", overview(cells, names, measure)]
-    for name in present(cells, [name for members in GROUPS.values() for name in members]):
+    for name in present(cells):
         parts += [f"## {name}", _details([cells[row, name] for row in rows(cells, [name])])]
     return "\n\n".join(parts) + "\n"
 
 
-def present(cells: Cells, names: Iterable[str]) -> list[str]:
-    """Those of the targets that have a result."""
+def present(cells: Cells, names: Iterable[str] | None = None) -> list[str]:
+    """Those of these targets, or of all, that have a result."""
+    names = names or [name for members in targets.GROUPS.values() for name in members]
     return [name for name in names if any(target == name for _, target in cells)]
 
 

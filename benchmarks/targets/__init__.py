@@ -3,10 +3,32 @@
 Switch on 64 bits before `load` to get float64 targets. Those in `LARGE` are always float32.
 """
 
-from benchmarks.targets import geometry, hierarchical, large, posteriordb
+from collections.abc import Iterable
+
+from benchmarks.targets import (
+    database,
+    geometry,
+    hierarchical,
+    large,
+    mixtures,
+    multilevel,
+    posteriordb,
+    posteriordb_hard,
+)
 from benchmarks.targets.target import Target
 
-__all__ = ["HARD", "LARGE", "POSTERIORDB", "Target", "check", "load"]
+__all__ = [
+    "GROUPS",
+    "HARD",
+    "LARGE",
+    "ORDINARY",
+    "POSTERIORDB",
+    "POSTERIORDB_HARD",
+    "Target",
+    "check",
+    "load",
+    "select",
+]
 
 _POSTERIORDB = (
     posteriordb.eight_schools,
@@ -15,6 +37,23 @@ _POSTERIORDB = (
     posteriordb.garch,
     posteriordb.diamonds,
     posteriordb.gp,
+)
+_POSTERIORDB_HARD = (
+    posteriordb_hard.eight_schools_centered,
+    posteriordb_hard.lotka_volterra,
+    posteriordb_hard.rats,
+    posteriordb_hard.radon_intercept,
+)
+_ORDINARY = (
+    multilevel.three_groups,
+    multilevel.crossed,
+    multilevel.nested,
+    multilevel.poisson_glmm,
+    multilevel.binomial_glmm,
+    multilevel.correlated_slopes,
+    multilevel.group_regression,
+    mixtures.hmm,
+    mixtures.mixture,
 )
 _HARD = (
     hierarchical.irt,
@@ -30,19 +69,37 @@ _HARD = (
 _LARGE = (large.logistic, large.poisson)
 
 POSTERIORDB = tuple(build.__name__ for build in _POSTERIORDB)
+POSTERIORDB_HARD = tuple(build.__name__ for build in _POSTERIORDB_HARD)
+ORDINARY = tuple(build.__name__ for build in _ORDINARY)
 HARD = tuple(build.__name__ for build in _HARD)
 LARGE = tuple(build.__name__ for build in _LARGE)
+GROUPS = {
+    "posteriordb": POSTERIORDB,
+    "posteriordb_hard": POSTERIORDB_HARD,
+    "ordinary": ORDINARY,
+    "hard": HARD,
+    "large": LARGE,
+}
 
-
-_BUILDERS = {build.__name__: build for build in _POSTERIORDB + _HARD + _LARGE}
+_BUILDERS = {
+    build.__name__: build for build in _POSTERIORDB + _POSTERIORDB_HARD + _ORDINARY + _HARD + _LARGE
+}
 
 
 def check(name: str) -> None:
     """Raise if there is no such target, or if its data cannot be found. Starts no backend."""
     if name not in _BUILDERS:
         raise ValueError(f"There is no target {name!r}. Choose from {', '.join(_BUILDERS)}.")
-    if name in POSTERIORDB:
-        posteriordb.database()
+    if name in POSTERIORDB + POSTERIORDB_HARD:
+        database.folder()
+
+
+def select(names: Iterable[str]) -> list[str]:
+    """The targets that these names of targets or of groups stand for, each checked."""
+    chosen = list(dict.fromkeys(member for name in names for member in GROUPS.get(name, [name])))
+    for name in chosen:
+        check(name)
+    return chosen
 
 
 def load(name: str) -> Target:

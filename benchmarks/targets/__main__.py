@@ -5,14 +5,14 @@ import time
 
 import jax
 
-from benchmarks.targets import HARD, LARGE, load
+from benchmarks.targets import load, select
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.targets", description=__doc__)
-    parser.add_argument("names", nargs="*", default=HARD + LARGE)
+    parser.add_argument("names", nargs="*", default=["ordinary", "hard", "large"])
     jax.config.update("jax_enable_x64", True)
-    for name in parser.parse_args().names:
+    for name in select(parser.parse_args().names):
         began = time.perf_counter()
         mean, _ = load(name).reference()
         print(f"{name}: {mean.size} quantities, {time.perf_counter() - began:.0f} s", flush=True)

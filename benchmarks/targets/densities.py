@@ -40,6 +40,11 @@ def bernoulli(y: jax.Array, logit: jax.Array) -> jax.Array:
     return jnp.sum(y * logit - jax.nn.softplus(logit))
 
 
+def binomial(y: jax.Array, trials: jax.Array, logit: jax.Array) -> jax.Array:
+    """Counts of successes, given their log odds."""
+    return jnp.sum(y * logit - trials * jax.nn.softplus(logit))
+
+
 def poisson(y: jax.Array, log_rate: jax.Array) -> jax.Array:
     """Counts, given the logarithms of their means."""
     return jnp.sum(y * log_rate - jnp.exp(log_rate))

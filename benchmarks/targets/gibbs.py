@@ -4,19 +4,23 @@ It is the Gibbs sampler of Makalic and Schmidt (2016), which writes each half-Ca
 mixture of inverse gammas. The noise has a half-normal prior here, so it takes a Metropolis step.
 """
 
-import functools
+from typing import Any
 
 import numpy as np
 
+from benchmarks.targets.reference import cached
 from benchmarks.targets.target import Moments, Target
 
 CHAINS, BURN_IN, SWEEPS = 100, 500, 3000
 NOISE_SCALE = 2.0
 
 
-@functools.cache
 def horseshoe_moments(target: Target) -> Moments:
     """Of the position (z, log local scale, log global scale, log sigma)."""
+    return cached(target, lambda: _run(target))
+
+
+def _run(target: Target) -> dict[str, Any]:
     x, y = (np.asarray(array, np.float64) for array in target.args)
     (rows, size), rng = x.shape, np.random.default_rng(0)
 
@@ -41,4 +45,4 @@ def horseshoe_moments(target: Target) -> Moments:
         log_scales = np.log(np.hstack([local, shared, noise])) / 2
         positions.append(np.hstack([beta / np.sqrt(local * shared), log_scales]))
     kept = np.concatenate(positions[BURN_IN:])
-    return kept.mean(axis=0), kept.std(axis=0)
+    return {"draws": len(kept), "mean": kept.mean(axis=0).tolist(), "sd": kept.std(axis=0).tolist()}

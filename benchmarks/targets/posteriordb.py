@@ -1,55 +1,14 @@
-"""Six posteriors of posteriordb (github.com/stan-dev/posteriordb), with its reference draws.
+"""Six posteriors of posteriordb, each with published reference draws."""
 
-The data and the draws are read from the clone that the variable POSTERIORDB names.
-"""
-
-import json
-import os
-import zipfile
 from functools import partial
-from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from benchmarks.targets import densities as d
-from benchmarks.targets.target import Moments, Target, on_device
-
-
-def database() -> Path:
-    """The folder of posteriors in the user's clone."""
-    clone = os.environ.get("POSTERIORDB", "")
-    folder = Path(clone) / "posterior_database"
-    if not clone or not folder.is_dir():
-        raise FileNotFoundError(
-            f"POSTERIORDB is {clone!r}, which holds no folder posterior_database. "
-            "Set it to a clone of github.com/stan-dev/posteriordb."
-        )
-    return folder
-
-
-def _read(posterior: str, folder: str, field: str) -> Any:
-    """The zipped JSON file in `folder` that this field of the posterior's description names."""
-    name = json.loads((database() / "posteriors" / f"{posterior}.json").read_text())[field]
-    with zipfile.ZipFile(database() / folder / f"{name}.json.zip") as archive:
-        return json.loads(archive.read(f"{name}.json"))
-
-
-def _data(posterior: str, *fields: str) -> list[np.ndarray]:
-    data = _read(posterior, "data/data", "data_name")
-    return [np.asarray(data[field]) for field in fields]
-
-
-def _moments(posterior: str, _: Target) -> Moments:
-    chains = _read(posterior, "reference_posteriors/draws/draws", "reference_posterior_name")
-    draws = np.array([np.concatenate([chain[name] for chain in chains]) for name in chains[0]])
-    return draws.mean(axis=1), draws.std(axis=1)
-
-
-def _exp_last(position: jax.Array) -> jax.Array:
-    return position.at[-1].set(jnp.exp(position[-1]))
+from benchmarks.targets.database import data, published_moments
+from benchmarks.targets.target import Target, exp_last, on_device
 
 
 def eight_schools() -> Target:
@@ -65,8 +24,8 @@ def eight_schools() -> Target:
         prior = d.normal(z) + d.normal(mu, 0, 5) + d.log_half_student(log_tau, 1, 5)
         return prior + d.normal(y, mu + jnp.exp(log_tau) * z, sigma)
 
-    args = on_device(*_data(posterior, "y", "sigma"))
-    moments = partial(_moments, posterior)
+    args = on_device(*data(posterior, "y", "sigma"))
+    moments = partial(published_moments, posterior)
     return Target("eight_schools", logdensity, args, jnp.zeros(10), moments, quantities)
 
 
@@ -79,9 +38,9 @@ def kidscore() -> Target:
         fit = d.normal(score, intercept + slope * iq, jnp.exp(log_sigma))
         return d.log_half_student(log_sigma, 1, 2.5) + fit
 
-    args = on_device(*_data(posterior, "mom_iq", "kid_score"))
-    moments = partial(_moments, posterior)
-    return Target("kidscore", logdensity, args, jnp.zeros(3), moments, _exp_last)
+    args = on_device(*data(posterior, "mom_iq", "kid_score"))
+    moments = partial(published_moments, posterior)
+    return Target("kidscore", logdensity, args, jnp.zeros(3), moments, exp_last(1))
 
 
 def ark() -> Target:
@@ -93,10 +52,11 @@ def ark() -> Target:
         prior = d.normal(position[:-1], 0, 10) + d.log_half_student(log_sigma, 1, 2.5)
         return prior + d.normal(y, alpha + lags @ beta, jnp.exp(log_sigma))
 
-    order, series = _data(posterior, "K", "y")
+    order, series = data(posterior, "K", "y")
     lags = np.stack([series[order - k : -k] for k in range(1, order + 1)], axis=1)
-    args, moments = on_device(lags, series[order:]), partial(_moments, posterior)
-    return Target("ark", logdensity, args, jnp.zeros(int(order) + 2), moments, _exp_last)
+    args = on_device(lags, series[order:])
+    moments = partial(published_moments, posterior)
+    return Target("ark", logdensity, args, jnp.zeros(int(order) + 2), moments, exp_last(1))
 
 
 def garch() -> Target:
@@ -121,7 +81,8 @@ def garch() -> Target:
         prior = position[1] + d.logit_beta(position[2], 1, 2) + d.logit_beta(position[3], 1, 1)
         return prior + d.normal(y, mu, jnp.sqrt(variances))
 
-    args, moments = on_device(*_data(posterior, "y", "sigma1")), partial(_moments, posterior)
+    args = on_device(*data(posterior, "y", "sigma1"))
+    moments = partial(published_moments, posterior)
     return Target("garch", logdensity, args, jnp.zeros(4), moments, quantities)
 
 
@@ -134,9 +95,10 @@ def diamonds() -> Target:
         prior = d.normal(b) + d.student(intercept, 3, 8, 10) + d.log_half_student(log_sigma, 3, 10)
         return prior + d.normal(y, intercept + x @ b, jnp.exp(log_sigma))
 
-    x, y = _data(posterior, "X", "Y")
-    args, moments = on_device(x[:, 1:] - x[:, 1:].mean(axis=0), y), partial(_moments, posterior)
-    return Target("diamonds", logdensity, args, jnp.zeros(x.shape[1] + 1), moments, _exp_last)
+    x, y = data(posterior, "X", "Y")
+    args = on_device(x[:, 1:] - x[:, 1:].mean(axis=0), y)
+    moments = partial(published_moments, posterior)
+    return Target("diamonds", logdensity, args, jnp.zeros(x.shape[1] + 1), moments, exp_last(1))
 
 
 def gp() -> Target:
@@ -155,5 +117,6 @@ def gp() -> Target:
         white = jax.scipy.linalg.solve_triangular(root, y, lower=True)
         return prior + d.normal(white) - jnp.sum(jnp.log(jnp.diag(root)))
 
-    args, moments = on_device(*_data(posterior, "x", "y")), partial(_moments, posterior)
+    args = on_device(*data(posterior, "x", "y"))
+    moments = partial(published_moments, posterior)
     return Target("gp", logdensity, args, jnp.zeros(3), moments, jnp.exp)

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from scipy.optimize import minimize
 from scipy.special import softmax
 
@@ -20,16 +21,30 @@ CACHE = OUTPUT / "references"
 CHAINS, BLOCK, MAX_BLOCKS = 4, 500, 30
 WANTED_ESS = 3000
 
+Coordinates = Callable[[jax.Array], tuple[jax.Array, ArrayLike]]
+"""Maps a point to a position and the log of the Jacobian's determinant, up to a constant."""
+
 
 def long_nuts(
-    target: Target, *, acceptance: float = 0.9, warmup: int = 500, hessian_frame: bool = False
+    target: Target,
+    *,
+    acceptance: float = 0.9,
+    warmup: int = 500,
+    coordinates: Coordinates = lambda position: (position, 0.0),
+    hessian_frame: bool = False,
 ) -> Moments:
     """The moments of the target's quantities, from NUTS run to an ESS of `WANTED_ESS`.
 
+    NUTS starts at zero in `coordinates` or, with `hessian_frame`, in those of the Laplace fit.
     The cached file also holds the ESS reached and the number of divergences.
     """
-    blocks = _blocks(target, acceptance, warmup, hessian_frame)
-    return _cached(target, lambda: _summarise(target, blocks))
+
+    def compute() -> dict[str, Any]:
+        frame = _laplace_frame(target) if hessian_frame else None
+        chosen = (lambda x: (frame(x), 0.0)) if frame else coordinates
+        return _summarise(target, _blocks(target, acceptance, warmup, chosen))
+
+    return cached(target, compute)
 
 
 def reweighted_laplace(target: Target, draws: int = 20_000) -> Moments:
@@ -48,10 +63,11 @@ def reweighted_laplace(target: Target, draws: int = 20_000) -> Moments:
         sd = np.sqrt(weights @ (np.asarray(positions, np.float64) - mean) ** 2)
         return {"ess": ess, "draws": draws, "mean": mean.tolist(), "sd": sd.tolist()}
 
-    return _cached(target, compute)
+    return cached(target, compute)
 
 
-def _cached(target: Target, compute: Callable[[], dict[str, Any]]) -> Moments:
+def cached(target: Target, compute: Callable[[], dict[str, Any]]) -> Moments:
+    """The "mean" and the "sd" of a record that is computed once and kept on disk."""
     path = CACHE / f"{target.name}-{_fingerprint(target)}.json"
     if not path.exists():
         record = compute()
@@ -107,15 +123,14 @@ def _laplace_frame(target: Target) -> Callable[[jax.Array], jax.Array]:
 
 
 def _blocks(
-    target: Target, acceptance: float, warmup: int, hessian_frame: bool
+    target: Target, acceptance: float, warmup: int, coordinates: Coordinates
 ) -> Iterator[tuple[jax.Array, jax.Array]]:
     """Successive blocks of positions (chain, draw, p) after warm-up, and which ones diverged."""
     import blackjax  # Slow to import, and not needed to load a target.
 
-    to_position = _laplace_frame(target) if hessian_frame else lambda x: x
-
     def logdensity(x: jax.Array) -> jax.Array:
-        return target.logdensity(to_position(x), *target.args)
+        position, log_volume = coordinates(x)
+        return target.logdensity(position, *target.args) + log_volume
 
     def adapt(key: jax.Array) -> Any:
         adaptation = blackjax.window_adaptation(
@@ -126,7 +141,7 @@ def _blocks(
     def block(key: jax.Array, state: Any, parameters: dict[str, Any]) -> Any:
         def step(state: Any, key: jax.Array) -> Any:
             state, info = blackjax.nuts(logdensity, **parameters).step(key, state)
-            return state, (to_position(state.position), info.is_divergent)
+            return state, (coordinates(state.position)[0], info.is_divergent)
 
         return jax.lax.scan(step, state, jax.random.split(key, BLOCK))
 

@@ -24,7 +24,7 @@ class Target:
         name: what `load` calls it.
         logdensity: `logdensity(position, *args)`, up to a constant.
         args: the data.
-        start: zeros, of shape (p,).
+        start: zeros, of shape (p,). The benchmarks begin at `random_start` instead.
         find_reference: computes or reads the reference moments of this target.
         quantities: maps one position to the flat vector of compared quantities.
     """
@@ -35,6 +35,11 @@ class Target:
     start: jax.Array
     find_reference: Callable[["Target"], Moments]
     quantities: Callable[[jax.Array], jax.Array] = _unconstrained
+
+    def random_start(self, seed: int) -> jax.Array:
+        """A position uniform in ±2, where Stan and NumPyro start by default."""
+        values = np.random.default_rng(seed).uniform(-2, 2, self.start.size)
+        return jax.device_put(values.astype(self.start.dtype))
 
     def reference(self) -> Moments:
         """The true mean and standard deviation of `quantities`."""
@@ -53,6 +58,11 @@ class Target:
             float(np.max(np.abs(values.mean(axis=0) - mean) / sd)),
             float(np.max(np.abs(values.std(axis=0) / sd - 1))),
         )
+
+
+def exp_last(count: int) -> Callable[[jax.Array], jax.Array]:
+    """The quantities of a position that ends in the logs of `count` scales."""
+    return lambda position: position.at[-count:].set(jnp.exp(position[-count:]))
 
 
 def on_device(*arrays: ArrayLike) -> tuple[jax.Array, ...]:
