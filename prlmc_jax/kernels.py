@@ -4,7 +4,7 @@ Each is a choice of dynamics, grid, R and Q for one engine. They follow the pape
 report trouble in `StepInfo` and repair nothing.
 """
 
-import functools
+import dataclasses
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.tree_util import Partial
 
-from prlmc_jax import block, checks, dynamics, memory, slots, target
+from prlmc_jax import block, checks, dynamics, memory, programs, slots, target
 from prlmc_jax.gradients import Batching, Devices, varying, varying_axes
 from prlmc_jax.layout import Layout, PyTree, as_position
 from prlmc_jax.slots import Grid
@@ -184,12 +184,18 @@ def run(
     if jax.sharding.get_abstract_mesh().manual_axes:
         axes = varying_axes(*jax.make_jaxpr(algorithm.step)(key, state).out_avals)
         state = jax.tree.map(lambda leaf: varying(leaf, axes), state)
-    step = stage(algorithm.step, key, state, identity=(algorithm.step,))
-    return _run(step, key, state, num_steps, thinning)  # type: ignore[no-any-return]
+    step = stage(algorithm.step, key, state)
+    return programs.call(_run, step, key, state, _Length(num_steps, thinning))  # type: ignore[no-any-return]
 
 
-@functools.partial(jax.jit, static_argnames=("num_steps", "thinning"))
-def _run(step: Any, key: jax.Array, state: Any, num_steps: int, thinning: int) -> Any:
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Length:
+    num_steps: int
+    thinning: int
+
+
+def _run(step: Partial, key: jax.Array, state: Any, length: _Length) -> Any:
     def advance(carry: Any, length: int) -> tuple[Any, PyTree]:
         def one_step(carry: Any, _: None) -> tuple[Any, None]:
             state, index = carry
@@ -198,9 +204,9 @@ def _run(step: Any, key: jax.Array, state: Any, num_steps: int, thinning: int) -
         carry, _ = lax.scan(one_step, carry, length=length)
         return carry, carry[0].position
 
-    num_kept, spare = divmod(num_steps, thinning)
+    num_kept, spare = divmod(length.num_steps, length.thinning)
     carry = (state, jnp.uint32(0))
-    carry, positions = lax.scan(lambda carry, _: advance(carry, thinning), carry, length=num_kept)
+    carry, positions = lax.scan(lambda at, _: advance(at, length.thinning), carry, length=num_kept)
     if spare:
         carry, _ = advance(carry, spare)
     return carry[0], positions
@@ -219,6 +225,7 @@ def _build(
     num_midpoints = checks.count("num_midpoints", num_midpoints)
     num_rounds = checks.count("num_rounds", num_rounds)
     flow = dynamics.overdamped if friction is None else dynamics.kinetic(friction)
+    in_use: Any = None  # A program with callbacks keeps its compiled code only while it is held.
 
     def init(position: PyTree, rng_key: jax.Array | None = None) -> LangevinState:
         position = jax.tree.map(jnp.asarray, as_position(position))
@@ -249,14 +256,14 @@ def _build(
             raise ValueError("state is from another kind of sampler. Make it with this one's init.")
         if batching.axis_name is not None:  # A stored trace would fix the size of the axis.
             return advance(key, state)
-        place = batching.place if batching.devices and not checks.is_traced((key, state)) else None
-        staged = stage(advance, key, state, identity=(logdensity_fn, advance), place=place)
-        return _call(staged, key, state)
+        nonlocal in_use
+        staged = stage(advance, key, state)
+        in_use = staged.func
+        return programs.call(_call, batching.place(staged), key, state)
 
     return SamplingAlgorithm(init, step)
 
 
-@jax.jit
 def _call(staged: Partial, *args: Any) -> Any:
     return staged(*args)
 

@@ -1,74 +1,62 @@
-"""Trace a user's function once, and lift the arrays that it closes over out of the program."""
+"""Trace a user's function as it is now, and lift the data that it reads out of the program."""
 
 import functools
-import inspect
-import threading
-from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator
+import itertools
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
-from jax.extend.core.primitives import jit_p
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, primitives
 from jax.tree_util import Partial
 
-from prlmc_jax import checks
+from prlmc_jax import checks, programs
 
-_CACHE_SIZE = 16
-_cache: OrderedDict[Hashable, tuple[list[Any], Partial]] = OrderedDict()
-_lock = threading.Lock()
+# JAX remembers the trace of a loop's body or a jitted helper, and so the globals that it read.
+# Its caches are keyed on this context, which takes a new value for each of our traces.
+_occasion = jax.make_user_context(default_value=0)
+_occasions = itertools.count(1)
+
+_CUSTOM_DERIVATIVES = primitives.custom_jvp_call_p, primitives.custom_vjp_call_p
 
 
-def stage(
-    fn: Callable[..., Any],
-    *example: Any,
-    identity: tuple[Any, ...],
-    place: Callable[[Partial], Partial] | None = None,
-) -> Partial:
-    """Return `fn` as a pytree whose leaves are the arrays that it closes over.
+def stage(fn: Callable[..., Any], *example: Any) -> Partial:
+    """Return `fn` as a pytree whose leaves are the data that it reads, for `programs.call`.
 
-    Passed to a jitted function, those arrays are arguments rather than constants. Calls with
-    equal `identity` and equal shapes in `example` share one trace, and so one compilation.
-    `identity[0]` is the user's function: rebinding an array that it reads starts a new trace.
-    `place` moves the arrays, once for each trace.
+    It is traced on every call. Equal traces give one program, and so share their compiled code.
+    That program is only for evaluating: it has lost any custom derivative.
     """
-    leaves, structure = jax.tree.flatten(example)
-    types = tuple(map(jax.typeof, leaves))
-    context = jax.config.read("jax_enable_x64"), jax.sharding.get_abstract_mesh()
-    key = (identity, structure, types, context, place)
-    try:
-        hash(key)
-    except TypeError:
-        return lift(fn, *example)
-
-    with _lock:
-        was_read, staged = _cache.pop(key, ([], None))
-    if staged is None or list(map(id, was_read)) != list(map(id, _data_read_by(identity[0]))):
-        staged = lift(fn, *example)
-        staged = staged if place is None else place(staged)
-    if not checks.is_traced(staged):
-        with _lock:
-            _cache[key] = (list(_data_read_by(identity[0])), staged)
-            if len(_cache) > _CACHE_SIZE:
-                _cache.popitem(last=False)
-    return staged
+    traced, output = _trace(fn, example)
+    if checks.is_traced((traced.consts, example)):  # The caller may yet differentiate it.
+        return _unshared(traced, output)
+    jaxpr, numbers = _without_numbers(_without_rules(traced.jaxpr))
+    return Partial(programs.shared(jaxpr, output), (numbers, list(traced.consts)))
 
 
 def lift(fn: Callable[..., Any], *example: Any) -> Partial:
-    """Like `stage`, but trace anew."""
+    """Like `stage`, but the program is shared with no other, and can be differentiated."""
+    return _unshared(*_trace(fn, example))
+
+
+def with_leading(staged: Partial, arrays: list[Any]) -> Partial:
+    """Fix the first arguments of a staged function."""
+    ((numbers, constants),) = staged.args
+    return Partial(staged.func, (numbers, [*constants, *arrays]))
+
+
+def _unshared(traced: Any, output: Any) -> Partial:
+    return Partial(programs.Program(traced.jaxpr, output), (None, list(traced.consts)))
+
+
+def _trace(fn: Callable[..., Any], example: tuple[Any, ...]) -> tuple[Any, Any]:
     example = jax.tree.map(_off_mesh, example)
-    # The lambda is new each time, so JAX's own cache cannot answer with a stale trace.
-    traced, output = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*example)
+    with _occasion(next(_occasions)):
+        # JAX's caches hold a trace for as long as its function lives, which a lambda does not.
+        traced, output = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*example)
     if _hides_arrays(traced):
         traced = jax.make_jaxpr(functools.partial(_inlined, traced))(*jax.tree.leaves(example))
-    program, structure = traced.jaxpr, jax.tree.structure(output)
-
-    def call(constants: list[Any], *args: Any) -> Any:
-        outputs = jax.core.eval_jaxpr(program, constants, *jax.tree.leaves(args))
-        return jax.tree.unflatten(structure, outputs)
-
-    return Partial(call, list(traced.consts))
+    return traced, jax.tree.structure(output)
 
 
 def _off_mesh(leaf: Any) -> Any:
@@ -85,7 +73,7 @@ def _hides_arrays(traced: Any) -> bool:
 
 
 def _is_jit_with_arrays(equation: Any) -> bool:
-    if equation.primitive is not jit_p:
+    if equation.primitive is not primitives.jit_p:
         return False
     return bool(equation.params["jaxpr"].consts) or _hides_arrays(equation.params["jaxpr"])
 
@@ -109,30 +97,50 @@ def _inlined(traced: Any, *args: Any) -> list[Any]:
     return read(program.outvars)
 
 
-def _data_read_by(value: Any, depth: int = 3) -> Iterator[Any]:
-    """The arrays, floats and functions that a function reaches through globals and closures."""
-    if isinstance(value, np.ndarray | jax.Array | float):
-        yield value
-    elif depth > 0:
-        for part in jax.tree.leaves(_parts(value), is_leaf=lambda node: isinstance(node, dict)):
-            if inspect.isfunction(part):
-                yield part
-            yield from _data_read_by(part, depth - 1)
+def _without_rules(value: Any) -> Any:
+    """A program, or an equation's parameter, with plain calls in place of custom derivatives.
+
+    The gradient has been taken by now. What is left of a rule is a closure, which could not be
+    compared with another, and which would keep the user's data alive.
+    """
+    if isinstance(value, tuple) and any(isinstance(item, Jaxpr | ClosedJaxpr) for item in value):
+        return getattr(value, "_make", tuple)(map(_without_rules, value))
+    if not isinstance(value, Jaxpr | ClosedJaxpr):
+        return value
+    if not isinstance(value, Jaxpr):
+        return ClosedJaxpr(_without_rules(value.jaxpr), value.consts)
+
+    def plain(equation: Any) -> Any:
+        params = {name: _without_rules(param) for name, param in equation.params.items()}
+        if equation.primitive in _CUSTOM_DERIVATIVES:
+            call = {"call_jaxpr": params["call_jaxpr"]}
+            return equation.replace(primitive=primitives.closed_call_p, params=call)
+        return equation.replace(params=params)
+
+    return value.replace(eqns=list(map(plain, value.eqns)))
 
 
-def _parts(value: Any) -> list[Any]:
-    if value is _cache:  # A kernel's `step` reaches it, and each entry would then list all others.
-        return []
-    if isinstance(value, dict):
-        return list(value.values())
-    if isinstance(value, functools.partial):
-        return [value.func, value.args, value.keywords]
-    if inspect.ismethod(value):
-        return [value.__func__, getattr(value.__self__, "__dict__", None)]
-    if inspect.isfunction(value):
-        try:
-            variables = inspect.getclosurevars(value)
-        except ValueError:  # A variable of the closure is not assigned yet.
-            return []
-        return [*variables.nonlocals.values(), *variables.globals.values()]
-    return []
+def _without_numbers(jaxpr: Jaxpr) -> tuple[Jaxpr, np.ndarray]:
+    """Turn a program's floating-point literals into its first inputs, for they may be data.
+
+    An exponent stays, because the compiler makes much of knowing it.
+    """
+    lifted: dict[Var, float] = {}
+
+    def variable(atom: Any) -> Any:
+        is_float = hasattr(atom, "val") and jnp.issubdtype(atom.aval.dtype, jnp.floating)
+        if not is_float or np.ndim(atom.val) or not np.isfinite(atom.val):
+            return atom
+        new = Var(atom.aval)
+        lifted[new] = float(atom.val)
+        return new
+
+    def rewritten(equation: Any) -> Any:
+        if equation.primitive is primitives.pow_p:
+            return equation
+        return equation.replace(invars=list(map(variable, equation.invars)))
+
+    equations = list(map(rewritten, jaxpr.eqns))
+    numbers = np.array(list(lifted.values()), jax.dtypes.canonicalize_dtype(float))
+    inputs = [*lifted, *jaxpr.constvars, *jaxpr.invars]
+    return jaxpr.replace(constvars=[], invars=inputs, eqns=equations), numbers

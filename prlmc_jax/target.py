@@ -9,7 +9,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from prlmc_jax.layout import Layout, PyTree, epsilon
-from prlmc_jax.staging import stage
+from prlmc_jax.staging import stage, with_leading
 
 LogDensity: TypeAlias = Callable[..., Any]
 
@@ -37,23 +37,21 @@ def flat_potential(logdensity_fn: LogDensity, layout: Layout) -> Callable[..., A
 
 
 def potential(logdensity_fn: LogDensity, layout: Layout, args: tuple[Any, ...] = ()) -> Partial:
-    """Return x -> (f(x), ∇f(x)), traced once, as a pytree whose leaves are the model's data."""
+    """Return x -> (f(x), ∇f(x)), traced now, as a pytree whose leaves are the model's data."""
     if not isinstance(args, tuple | list):
         raise TypeError(
             f"args must be a tuple, but got {type(args).__name__}. Write args=(data,) for one item."
         )
     value_and_gradient = flat_potential(logdensity_fn, layout)
+    point = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
     leaves, structure = jax.tree.flatten(tuple(args))
     data = [leaf if _is_data(leaf) else None for leaf in leaves]
-    fixed = tuple(None if _is_data(leaf) else leaf for leaf in leaves)
 
     def with_data(data: list[Any], flat: jax.Array) -> Any:
-        merged = [other if leaf is None else leaf for leaf, other in zip(data, fixed, strict=True)]
+        merged = [leaf if new is None else new for new, leaf in zip(data, leaves, strict=True)]
         return value_and_gradient(flat, *jax.tree.unflatten(structure, merged))
 
-    point = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-    staged = stage(with_data, data, point, identity=(logdensity_fn, layout, structure, fixed))
-    return Partial(_apply, staged, data)
+    return with_leading(stage(with_data, data, point), jax.tree.leaves(data))
 
 
 def recorder(keep: Callable[[PyTree], PyTree] | None, layout: Layout) -> Partial:
@@ -66,7 +64,7 @@ def recorder(keep: Callable[[PyTree], PyTree] | None, layout: Layout) -> Partial
         return position if keep is None else jax.tree.map(jnp.asarray, keep(position))
 
     point = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-    return stage(record, point, identity=(keep, layout))
+    return stage(record, point)
 
 
 def rounding(value: jax.Array) -> jax.Array:
@@ -74,13 +72,9 @@ def rounding(value: jax.Array) -> jax.Array:
     return 8 * jnp.abs(value) * epsilon(value.dtype)
 
 
-def _apply(staged: Partial, data: list[Any], flat: jax.Array) -> Any:
-    return staged(data, flat)
-
-
 def _is_data(leaf: Any) -> bool:
     """Arrays and floats may change between calls. Anything else may set a shape or a branch."""
-    if isinstance(leaf, np.ndarray | np.generic):
+    if isinstance(leaf, np.ndarray | np.inexact):
         return leaf.dtype.kind in "biufc"
     return isinstance(leaf, jax.Array | float)
 

@@ -121,4 +121,4 @@ def sample(name, dtype=np.float64, seed=0, start=None, **options):
 
 
 def args(name):
-    return (np.int32(list(CASES).index(name)),)
+    return (np.array(list(CASES).index(name)),)

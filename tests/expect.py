@@ -24,3 +24,8 @@ def assert_moments(draws, mean, sd, kurtosis=3.0, bias=0.02):
 def assert_law(draws, law, **options):
     """The same, for a SciPy distribution."""
     assert_moments(draws, law.mean(), law.std(), 3 + law.stats(moments="k"), **options)
+
+
+def compilations(caplog):
+    """What `jax.log_compiles` has logged of compiling, as against tracing."""
+    return [line for line in caplog.messages if "ompil" in line]

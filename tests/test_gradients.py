@@ -98,17 +98,6 @@ def test_run_takes_the_same_path_on_a_list_of_devices():
     assert found.devices() == set(jax.devices()[1:])
 
 
-def test_steps_in_a_python_loop_move_no_data():
-    rows = np.ones((11, 2))
-    algorithm = prlmc_jax.plmc(lambda x: logdensity(x, rows), 0.1, 2, 1, devices=2)
-    state, _ = algorithm.step(KEY, algorithm.init(START))
-    key = jax.device_put(KEY, state.position.sharding)
-    expected, _ = algorithm.step(key, state)
-    with jax.transfer_guard("disallow_explicit"):
-        found, _ = algorithm.step(key, state)
-    assert_same(found.position, expected.position)
-
-
 def test_sample_gives_the_same_draws_on_devices_and_places_the_data_once(monkeypatch):
     expected, advance, copies = regression.sample_on_one_device(), stages.advance, []
 

@@ -134,7 +134,7 @@ def funnels(position, index, *data):
 @pytest.mark.slow
 @pytest.mark.parametrize("index", [0, 1], ids=["Neal's", "centred schools"])
 def test_a_funnel_suggests_reparameterising(index):
-    args = np.int32(index), *targets.load("centred_schools").args
+    args = np.array(index), *targets.load("centred_schools").args
     with pytest.warns(SamplingWarning) as caught:
         prlmc_jax.sample(jax.random.key(0), funnels, np.zeros(10), args=args, num_draws=100)
     assert any("reparameterise" in str(warning.message).lower() for warning in caught)

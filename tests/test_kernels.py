@@ -13,6 +13,7 @@ from scipy import stats
 
 import prlmc_jax
 from tests import paper
+from tests.expect import compilations
 
 KEY = jax.random.key(0)
 H, GAMMA = 1.2, 1.5
@@ -197,25 +198,20 @@ def test_running_samplers_in_turn_compiles_each_once(caplog):
     first = [prlmc_jax.run(KEY, algorithm, start, 2)[1] for algorithm in algorithms]
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
         again = [prlmc_jax.run(KEY, algorithm, start, 2)[1] for algorithm in algorithms]
-    assert not caplog.records
+    assert not compilations(caplog)
     np.testing.assert_array_equal(first, again)
 
 
-def test_a_python_loop_traces_once_until_the_data_is_rebound():
-    traces, mean = [], np.zeros(2)
-
-    def shifted(x):
-        traces.append(None)
-        return gaussian(x - mean)
-
-    algorithm = prlmc_jax.lmc(shifted, 0.5)
+def test_a_python_loop_sees_rebound_data_and_compiles_nothing_for_it(caplog):
+    mean = np.zeros(2)
+    algorithm = prlmc_jax.lmc(lambda x: gaussian(x - mean), 0.5)
     start = algorithm.init(THETA)
     first, _ = algorithm.step(KEY, start)
-    traces.clear()
-    algorithm.step(KEY, algorithm.step(KEY, first)[0])
-    assert not traces
     mean = np.full(2, 10.0)
-    np.testing.assert_allclose(algorithm.step(KEY, start)[0].position, first.position + 5)
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        moved, _ = algorithm.step(KEY, start)
+    assert not compilations(caplog)
+    np.testing.assert_allclose(moved.position, first.position + 5)
 
 
 ARGUMENTS = {

@@ -119,7 +119,7 @@ def estimate_constants(
     position = as_position(position)
     layout = Layout.of(position)
     flat = jnp.asarray(layout.flatten(position))
-    potential = target.potential(logdensity_fn, layout)
+    potential = target.flat_potential(logdensity_fn, layout)
     _, product = jax.linearize(lambda point: potential(point)[1], flat)
     start = np.asarray(jax.random.normal(checks.key(rng_key), flat.shape), dtype=float)
     values = _ritz_values(lambda v: product(v.astype(flat.dtype)), start, num_iterations)

@@ -144,7 +144,7 @@ class Plan:
                 f"initial_position has {layout.size} coordinates, but the plan is for "
                 f"dim={problem.dim}. Make a plan with dim={layout.size}."
             )
-        _, gradient = target.potential(logdensity_fn, layout)(layout.flatten(position))
+        _, gradient = target.flat_potential(logdensity_fn, layout)(layout.flatten(position))
         distance = jnp.linalg.norm(gradient) / problem.smoothness
         allowed = problem.initial_distance + _START_TOLERANCE * problem.radius
         if not checks.is_traced(distance) and not distance <= allowed:
