@@ -18,6 +18,7 @@ lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 race: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.race $(RACE_ARGS)

@@ -2,9 +2,9 @@
 
 from prlmc_jax import theory
 from prlmc_jax.kernels import klmc, lmc, pklmc, plmc, prklmc, prlmc, rklmc, rlmc, run
+from prlmc_jax.model.checks import SamplingWarning
 from prlmc_jax.result import Result, load
 from prlmc_jax.sampling import resume, sample
-from prlmc_jax.trouble import SamplingWarning
 from prlmc_jax.tuned import tune, tuned_prklmc
 
 __all__ = [

@@ -13,12 +13,13 @@ import jax.numpy as jnp
 from jax import lax
 from jax.tree_util import Partial
 
-from prlmc_jax import block, checks, dynamics, memory, programs, slots, target
-from prlmc_jax.gradients import Batching, Devices, varying, varying_axes
-from prlmc_jax.layout import Layout, PyTree, as_position
-from prlmc_jax.slots import Grid
-from prlmc_jax.staging import lift, stage
-from prlmc_jax.target import LogDensity
+from prlmc_jax.model import checks, memory, programs
+from prlmc_jax.model.batching import Batching, Devices, varying, varying_axes
+from prlmc_jax.model.layout import Layout, PyTree, as_position
+from prlmc_jax.model.potential import LogDensity, flat_potential
+from prlmc_jax.model.tracing import lift, stage
+from prlmc_jax.picard import block, dynamics, slots
+from prlmc_jax.picard.slots import Grid
 
 Scalar = float | jax.Array
 
@@ -245,7 +246,7 @@ def _build(
         length = jnp.asarray(step_size / num_midpoints, layout.dtype)
         shapes = (num_midpoints,), (2, num_midpoints, *start.shape)
         row = slots.build(flow, grid, length, *slots.normals(key, layout.dtype, *shapes))
-        potential = target.flat_potential(logdensity_fn, layout)
+        potential = flat_potential(logdensity_fn, layout)
         end, correction = _cross_block(potential, batching, row, start, num_rounds)
         info = StepInfo(jnp.isfinite(end).all(), correction)
         return LangevinState(*map(layout.unflatten, end)), info

@@ -7,10 +7,12 @@ from typing import Any
 
 import jax
 
-from prlmc_jax import checks, storage, summary, trouble
-from prlmc_jax.diagnostics import Diagnostics, diagnose
-from prlmc_jax.layout import PyTree
-from prlmc_jax.record import Record
+from prlmc_jax.model import checks
+from prlmc_jax.model.layout import PyTree
+from prlmc_jax.results import npz, summary
+from prlmc_jax.results.diagnostics import Diagnostics, diagnose
+from prlmc_jax.results.record import Record
+from prlmc_jax.results.warnings import messages
 
 
 @jax.tree_util.register_dataclass
@@ -43,7 +45,7 @@ class Result:
 
     def warnings(self) -> list[str]:
         """The messages that `sample` warns with. Use this on a result that left a `jit`."""
-        return trouble.messages(record_of(self), self.diagnostics)
+        return messages(record_of(self), self.diagnostics)
 
     def summary(self, max_rows: int = 100) -> None:
         """Print each quantity's mean, sd, quantiles, Monte Carlo error, ESS and R-hat."""
@@ -52,7 +54,7 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the run to an .npz file, for `load`. An existing file is replaced in one step."""
-        storage.write(record_of(self), storage.writable_path("path", path))
+        npz.write(record_of(self), npz.writable_path("path", path))
 
     def to_arviz(
         self,
@@ -61,13 +63,13 @@ class Result:
         dims: Mapping[str, Sequence[str]] | None = None,
     ) -> Any:
         """The draws and their statistics as ArviZ's `InferenceData` (0.23) or `DataTree` (1.x)."""
-        from prlmc_jax.interop.arviz import convert
+        from prlmc_jax.results.arviz import convert
 
         return convert(record_of(self), coords, dims)
 
     def plot(self, max_rows: int = 6) -> Any:
         """A matplotlib figure of the warm-up, and of traces and marginals for the lowest ESS."""
-        from prlmc_jax.interop.plot import overview
+        from prlmc_jax.results.plot import overview
 
         return overview(record_of(self), self.diagnostics, checks.count("max_rows", max_rows))
 
@@ -84,7 +86,7 @@ def load(path: str | os.PathLike[str], *, like: PyTree | None = None) -> Result:
         like: A position whose container classes the result should have. Without it, a class of
             your own comes back as a named tuple with the same fields.
     """
-    return from_record(storage.read(path, like))
+    return from_record(npz.read(path, like))
 
 
 def from_record(record: Record) -> Result:

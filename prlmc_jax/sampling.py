@@ -8,14 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from prlmc_jax import checks, driver, starts, trouble
-from prlmc_jax.chains import Setup
-from prlmc_jax.gradients import Batching, Devices
-from prlmc_jax.job import make_job
-from prlmc_jax.layout import Layout, PyTree
-from prlmc_jax.record import Ending, Form
+from prlmc_jax.driver import loop, starts
+from prlmc_jax.driver.request import make_job
+from prlmc_jax.model import checks
+from prlmc_jax.model.batching import Batching, Devices, Setup
+from prlmc_jax.model.layout import Layout, PyTree
+from prlmc_jax.model.potential import LogDensity
 from prlmc_jax.result import Result, record_of
-from prlmc_jax.target import LogDensity
+from prlmc_jax.results.record import Ending, Form
 
 
 def sample(
@@ -81,7 +81,7 @@ def sample(
     job = make_job(
         logdensity_fn, args, form, setup, num_draws, target_ess, max_rounds, progress, checkpoint
     )
-    return _reported(driver.run_job(job, rng_key, points, target_bias, thinning))
+    return _reported(loop.run_job(job, rng_key, points, target_bias, thinning))
 
 
 def resume(
@@ -132,7 +132,7 @@ def resume(
     draws = draws._replace(position=stored.structure.unflatten(jax.tree.leaves(draws.position)))
     draws = jax.tree.map(lambda part: part[:, :reached], draws)
     run = starts.reopen(job.potential, setup, snapshot)
-    return _reported(driver.on_host(job, run, draws))
+    return _reported(loop.on_host(job, run, draws))
 
 
 def _reported(result: Result) -> Result:
@@ -143,5 +143,5 @@ def _reported(result: Result) -> Result:
     for message in result.warnings():
         if record.ending == Ending.HOPELESS and record.draws.logdensity.size == 0:
             raise ValueError(message)
-        trouble.warn(message)
+        checks.warn(message)
     return result

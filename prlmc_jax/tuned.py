@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import lax
 from jax.tree_util import Partial
 
-from prlmc_jax import chains, checks, memory, target
-from prlmc_jax.chains import Chains, Setup, Tuning
-from prlmc_jax.gradients import Batching, Devices
 from prlmc_jax.kernels import SamplingAlgorithm
-from prlmc_jax.layout import Layout, PyTree, as_position
+from prlmc_jax.model import checks, memory
+from prlmc_jax.model.batching import Batching, Devices, Setup
+from prlmc_jax.model.layout import Layout, PyTree, as_position
+from prlmc_jax.model.potential import LogDensity, potential_of
 from prlmc_jax.result import Result
+from prlmc_jax.sampler.round import Chains, Tuning, begin, one_round
 from prlmc_jax.sampling import sample
-from prlmc_jax.target import LogDensity
 
 
 class WindowState(NamedTuple):
@@ -89,12 +89,12 @@ def tuned_prklmc(
             )
         memory.require(memory.of_slots(setup.width, layout), "The window", "Lower num_midpoints")
         logdensity = jnp.asarray(logdensity_fn(position, *args), layout.dtype)
-        chain = chains.begin(setup, tuning.frame, layout.flatten(position)[None], logdensity[None])
+        chain = begin(setup, tuning.frame, layout.flatten(position)[None], logdensity[None])
         return WindowState(position, logdensity, chain)
 
     def step(rng_key: jax.Array, state: WindowState) -> tuple[WindowState, WindowInfo]:
         layout = Layout.of(state.position)
-        potential = target.potential(logdensity_fn, layout, args)
+        potential = potential_of(logdensity_fn, layout, args)
         chain, info = _next_draw(checks.key(rng_key), potential, setup, tuning, state.chain)
         return WindowState(layout.unflatten(chain.position[0]), chain.logdensity[0], chain), info
 
@@ -107,14 +107,14 @@ def _next_draw(
 ) -> tuple[Chains, WindowInfo]:
     """With room for one draw, the window stops just after it: it is the chain's position."""
 
-    def one_round(carry: tuple[Chains, WindowInfo, jax.Array]) -> Any:
+    def attempt(carry: tuple[Chains, WindowInfo, jax.Array]) -> Any:
         chain, info, _ = carry
         round_key, room = jax.random.fold_in(key, info.rounds), jnp.ones(1, jnp.int32)
-        chain, found = chains.one_round(round_key, potential, setup, tuning, chain, room)
+        chain, found = one_round(round_key, potential, setup, tuning, chain, room)
         info = WindowInfo(info.is_divergent | found.settled.diverged[0], info.rounds + 1)
         return chain, info, found.is_draw.any() | ~(tuning.step_size > 0)
 
     no = jnp.array(False)
     carry = (chain, WindowInfo(no, jnp.int32(0)), no)
-    chain, info, _ = lax.while_loop(lambda carry: ~carry[2], one_round, carry)
+    chain, info, _ = lax.while_loop(lambda carry: ~carry[2], attempt, carry)
     return chain, info

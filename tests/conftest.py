@@ -4,6 +4,8 @@ import os
 
 import jax
 
+pytest_plugins = ["tests.fixtures"]
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 

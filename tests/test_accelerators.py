@@ -9,8 +9,9 @@ import pytest
 from jax.extend.core import subjaxprs
 
 import prlmc_jax
-from prlmc_jax import frame, target
-from prlmc_jax.layout import Layout
+from prlmc_jax.geometry import frame
+from prlmc_jax.model.layout import Layout
+from prlmc_jax.model.potential import potential_of
 
 KEY = jax.random.key(0)
 PASSES_ON = re.compile(r"stablehlo\.(constant|convert)|func\.func|call @")
@@ -95,7 +96,7 @@ def closures():
 @pytest.mark.parametrize("kind", ["numpy", "jax", "jitted", "jitted twice"])
 def test_the_potential_of_sample_takes_closed_over_data_as_an_argument(kind):
     start = np.ones(2)
-    potential = target.potential(closures()[kind], Layout.of(start))
+    potential = potential_of(closures()[kind], Layout.of(start))
     evaluate = jax.jit(lambda potential, x: potential(x))
     assert len(evaluate.lower(potential, start).as_text()) < DATA.nbytes / 10
     scale = 8 if kind == "jitted twice" else 2

@@ -14,7 +14,8 @@ from scipy import stats
 
 import prlmc_jax
 from benchmarks.race.meters import Counter
-from prlmc_jax import SamplingWarning, starts
+from prlmc_jax import SamplingWarning
+from prlmc_jax.driver import starts
 from tests import densities
 from tests.expect import assert_law, assert_moments, compilations
 from tests.models import DATA, KEY, START, logdensity, sample

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from prlmc_jax import checks, target
-from prlmc_jax.layout import Layout, PyTree, as_position
-from prlmc_jax.target import LogDensity
+from prlmc_jax.model import checks
+from prlmc_jax.model.layout import Layout, PyTree, as_position
+from prlmc_jax.model.potential import LogDensity, flat_potential
 
 
 @dataclasses.dataclass(frozen=True)
@@ -119,7 +119,7 @@ def estimate_constants(
     position = as_position(position)
     layout = Layout.of(position)
     flat = jnp.asarray(layout.flatten(position))
-    potential = target.flat_potential(logdensity_fn, layout)
+    potential = flat_potential(logdensity_fn, layout)
     _, product = jax.linearize(lambda point: potential(point)[1], flat)
     start = np.asarray(jax.random.normal(checks.key(rng_key), flat.shape), dtype=float)
     values = _ritz_values(lambda v: product(v.astype(flat.dtype)), start, num_iterations)

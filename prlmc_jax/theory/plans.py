@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from prlmc_jax import checks, kernels, memory, target
-from prlmc_jax.layout import Layout, PyTree, as_position
-from prlmc_jax.target import LogDensity
+from prlmc_jax import kernels
+from prlmc_jax.model import checks, memory
+from prlmc_jax.model.checks import SamplingWarning
+from prlmc_jax.model.layout import Layout, PyTree, as_position
+from prlmc_jax.model.potential import LogDensity, flat_potential
 from prlmc_jax.theory import bounds, theorems
-from prlmc_jax.trouble import SamplingWarning
 
 # Chains run in batches with at most this many midpoint coordinates, which bounds the memory.
 _BATCH_COORDINATES = 2**20
@@ -144,7 +145,7 @@ class Plan:
                 f"initial_position has {layout.size} coordinates, but the plan is for "
                 f"dim={problem.dim}. Make a plan with dim={layout.size}."
             )
-        _, gradient = target.flat_potential(logdensity_fn, layout)(layout.flatten(position))
+        _, gradient = flat_potential(logdensity_fn, layout)(layout.flatten(position))
         distance = jnp.linalg.norm(gradient) / problem.smoothness
         allowed = problem.initial_distance + _START_TOLERANCE * problem.radius
         if not checks.is_traced(distance) and not distance <= allowed:

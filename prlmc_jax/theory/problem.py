@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from prlmc_jax import checks
+from prlmc_jax.model import checks
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""The loop around the sampler: requests, starts, stopping and progress."""

@@ -1,0 +1,85 @@
+"""Judge on the host, by the ESS, whether a run has enough draws or never will."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import jax
+import numpy as np
+
+from prlmc_jax.driver.request import Job
+from prlmc_jax.model import memory
+from prlmc_jax.model.layout import Layout
+from prlmc_jax.results import convergence
+from prlmc_jax.results.record import Ending
+from prlmc_jax.sampler.round import Draw
+
+FIRST_CHECK = 16  # draws per chain before the ESS means anything
+PATIENCE = 4000  # rounds before a run may be given up
+
+
+def next_goal(job: Job, draws: Draw) -> tuple[int, Ending | None]:
+    """The number of draws at which to look at the ESS again, or the reason to stop."""
+    count, target = draws.logdensity.shape[1], job.target_ess
+    if target is None:
+        return count, Ending.FINISHED
+    values = _watched(job, draws)
+    ess = _smallest(_cautious_ess, values)
+    if ess >= target:  # Ranks are slow to find, and seldom give the smallest.
+        ess = _smallest(convergence.ess_bulk, values)
+    if ess >= target:
+        return count, Ending.FINISHED
+    if not convergence.varies(values).any():
+        return count, Ending.NOT_MIXING
+    # Aim a little short of what the ESS so far predicts, since it is noisy.
+    growth = min(1.0, 0.7 * (target / ess - 1)) if ess > 0 else 1.0
+    if values.nbytes * (1 + growth) > memory.limit():
+        return count, Ending.MEMORY
+    return count + math.ceil(count * max(growth, 0.02)), None
+
+
+def is_futile(job: Job, draws: Draw, goal: int) -> bool:
+    """Whether most of the run is still ahead, and its ESS is small and no longer grows."""
+    num_chains, count = draws.logdensity.shape
+    if count < max(FIRST_CHECK, 800 / num_chains) or (job.num_draws and 2 * count > goal):
+        return False
+    values = _watched(job, draws)
+    # Ranks, because one visit to a far tail can hold down the ESS of a square for long.
+    ess, early = (_smallest(convergence.ess_of_ranks, values[:, :n]) for n in (count, count // 4))
+    return not ess > min(6 * max(num_chains, 4), 1.6 * early)
+
+
+def rough_ess(blocks: Sequence[Draw]) -> float:
+    """The smallest ESS among the first few numbers of each stored leaf, for the progress bar."""
+
+    def few(*parts: np.ndarray) -> np.ndarray:
+        rows = [part.reshape(*part.shape[:2], math.prod(part.shape[2:]))[..., :8] for part in parts]
+        return np.concatenate(rows, axis=1, dtype=np.float64)
+
+    leaves = jax.tree.leaves(jax.tree.map(few, *(block.position for block in blocks)))
+    return _smallest(convergence.ess_of_moments, _varying(np.dstack(leaves)))
+
+
+def _cautious_ess(values: np.ndarray) -> np.ndarray:
+    """The ESS of the moments, less by up to half where tails are heavier than a Laplace law's.
+
+    The ESS of a square is too high until the far tail has been visited, so a run that stops on it
+    tends to stop just when its standard deviation is too low.
+    """
+    heaviness = (convergence.kurtosis(values) - 1) / 5
+    return np.asarray(convergence.ess_of_moments(values) / np.clip(heaviness, 1, 2))
+
+
+def _watched(job: Job, draws: Draw) -> np.ndarray:
+    """The stored quantities whose ESS counts, with shape (chain, draw, quantity)."""
+    values: np.ndarray = Layout.of(draws.position, leading_axes=2).flatten(draws.position)
+    # A function of the position may well be constant. The position itself may not.
+    return values if job.form.stores_position else _varying(values)
+
+
+def _varying(values: np.ndarray) -> np.ndarray:
+    varies = convergence.varies(values)
+    return values[..., varies] if varies.any() else values
+
+
+def _smallest(ess: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> float:
+    return float(convergence.by_columns(ess, values).min())

@@ -1,0 +1,1 @@
+"""Where the mass is, and the coordinates that make it round."""

@@ -1,0 +1,1 @@
+"""The user's function and pytree as a checked, flat, batched potential."""

@@ -1,0 +1,94 @@
+"""Turn the user's log density into a checked potential f = -log density on a flat vector."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from prlmc_jax.model.layout import Layout, PyTree, epsilon
+from prlmc_jax.model.tracing import stage, with_leading
+
+LogDensity: TypeAlias = Callable[..., Any]
+
+
+def flat_potential(logdensity_fn: LogDensity, layout: Layout) -> Callable[..., Any]:
+    """Return the function (x, *args) -> (f(x), ∇f(x))."""
+    if not callable(logdensity_fn):
+        raise TypeError(f"logdensity_fn must be a function, but got {logdensity_fn!r}.")
+
+    def value_and_gradient(flat: jax.Array, *args: Any) -> Any:
+        def negated(flat: jax.Array) -> jax.Array:
+            return -_real_scalar(logdensity_fn(layout.unflatten(flat), *args)).astype(layout.dtype)
+
+        try:
+            return jax.value_and_grad(negated)(flat)
+        except (ValueError, jax.errors.TracerArrayConversionError) as error:
+            if isinstance(error, jax.errors.TracerArrayConversionError) or "JVP" in str(error):
+                error.add_note(
+                    "prlmc_jax needs a log density that JAX can differentiate. Use jax.numpy, or "
+                    "call outside code by jax.pure_callback, with a gradient from jax.custom_vjp."
+                )
+            raise
+
+    return value_and_gradient
+
+
+def potential_of(logdensity_fn: LogDensity, layout: Layout, args: tuple[Any, ...] = ()) -> Partial:
+    """Return x -> (f(x), ∇f(x)), traced now, as a pytree whose leaves are the model's data."""
+    if not isinstance(args, tuple | list):
+        raise TypeError(
+            f"args must be a tuple, but got {type(args).__name__}. Write args=(data,) for one item."
+        )
+    value_and_gradient = flat_potential(logdensity_fn, layout)
+    point = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+    leaves, structure = jax.tree.flatten(tuple(args))
+    data = [leaf if _is_data(leaf) else None for leaf in leaves]
+
+    def with_data(data: list[Any], flat: jax.Array) -> Any:
+        merged = [leaf if new is None else new for new, leaf in zip(data, leaves, strict=True)]
+        return value_and_gradient(flat, *jax.tree.unflatten(structure, merged))
+
+    return with_leading(stage(with_data, data, point), jax.tree.leaves(data))
+
+
+def recorder_of(keep: Callable[[PyTree], PyTree] | None, layout: Layout) -> Partial:
+    """Return the function from a flat position to the pytree that is stored for it."""
+    if keep is not None and not callable(keep):
+        raise TypeError(f"keep must be a function of the position, but got {keep!r}.")
+
+    def record(flat: jax.Array) -> PyTree:
+        position = layout.unflatten(flat)
+        return position if keep is None else jax.tree.map(jnp.asarray, keep(position))
+
+    point = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+    return stage(record, point)
+
+
+def rounding(value: jax.Array) -> jax.Array:
+    """How far rounding may have moved a value of the potential."""
+    return 8 * jnp.abs(value) * epsilon(value.dtype)
+
+
+def _is_data(leaf: Any) -> bool:
+    """Arrays and floats may change between calls. Anything else may set a shape or a branch."""
+    if isinstance(leaf, np.ndarray | np.inexact):
+        return leaf.dtype.kind in "biufc"
+    return isinstance(leaf, jax.Array | float)
+
+
+def _real_scalar(value: Any) -> jax.Array:
+    if not isinstance(value, jax.Array | np.ndarray | np.generic | float | int):
+        raise TypeError(
+            f"logdensity_fn must return one real number, but it returned a "
+            f"{type(value).__name__}. Return the log density alone."
+        )
+    array = jnp.asarray(value)
+    if array.shape != () or not jnp.issubdtype(array.dtype, jnp.floating):
+        raise TypeError(
+            f"logdensity_fn must return one real number, but it returned {array.dtype} of shape "
+            f"{array.shape}. Sum the terms of the log density into a floating-point scalar."
+        )
+    return array

@@ -1,0 +1,146 @@
+"""Trace a user's function as it is now, and lift the data that it reads out of the program."""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, primitives
+from jax.tree_util import Partial
+
+from prlmc_jax.model import checks, programs
+
+# JAX remembers the trace of a loop's body or a jitted helper, and so the globals that it read.
+# Its caches are keyed on this context, which takes a new value for each of our traces.
+_occasion = jax.make_user_context(default_value=0)
+_occasions = itertools.count(1)
+
+_CUSTOM_DERIVATIVES = primitives.custom_jvp_call_p, primitives.custom_vjp_call_p
+
+
+def stage(fn: Callable[..., Any], *example: Any) -> Partial:
+    """Return `fn` as a pytree whose leaves are the data that it reads, for `programs.call`.
+
+    It is traced on every call. Equal traces give one program, and so share their compiled code.
+    That program is only for evaluating: it has lost any custom derivative.
+    """
+    traced, output = _trace(fn, example)
+    if checks.is_traced((traced.consts, example)):  # The caller may yet differentiate it.
+        return _unshared(traced, output)
+    jaxpr, numbers = _without_numbers(_without_rules(traced.jaxpr))
+    return Partial(programs.shared(jaxpr, output), (numbers, list(traced.consts)))
+
+
+def lift(fn: Callable[..., Any], *example: Any) -> Partial:
+    """Like `stage`, but the program is shared with no other, and can be differentiated."""
+    return _unshared(*_trace(fn, example))
+
+
+def with_leading(staged: Partial, arrays: list[Any]) -> Partial:
+    """Fix the first arguments of a staged function."""
+    ((numbers, constants),) = staged.args
+    return Partial(staged.func, (numbers, [*constants, *arrays]))
+
+
+def _unshared(traced: Any, output: Any) -> Partial:
+    return Partial(programs.Program(traced.jaxpr, output), (None, list(traced.consts)))
+
+
+def _trace(fn: Callable[..., Any], example: tuple[Any, ...]) -> tuple[Any, Any]:
+    example = jax.tree.map(_off_mesh, example)
+    with _occasion(next(_occasions)):
+        # JAX's caches hold a trace for as long as its function lives, which a lambda does not.
+        traced, output = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*example)
+    if _hides_arrays(traced):
+        traced = jax.make_jaxpr(functools.partial(_inlined, traced))(*jax.tree.leaves(example))
+    return traced, jax.tree.structure(output)
+
+
+def _off_mesh(leaf: Any) -> Any:
+    """Forget where an array was placed: a trace that names a mesh cannot run inside `pmap`."""
+    kind = jax.typeof(leaf)
+    if kind.sharding.mesh.empty or not kind.sharding.mesh.are_all_axes_auto:
+        return leaf
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+
+
+def _hides_arrays(traced: Any) -> bool:
+    """Whether the trace calls a jitted function that keeps arrays of its own as constants."""
+    return any(map(_is_jit_with_arrays, traced.jaxpr.eqns))
+
+
+def _is_jit_with_arrays(equation: Any) -> bool:
+    if equation.primitive is not primitives.jit_p:
+        return False
+    return bool(equation.params["jaxpr"].consts) or _hides_arrays(equation.params["jaxpr"])
+
+
+def _inlined(traced: Any, *args: Any) -> list[Any]:
+    """Evaluate a trace, with the body of each such function in place of its call."""
+    program = traced.jaxpr
+    values = dict(zip([*program.constvars, *program.invars], [*traced.consts, *args], strict=True))
+
+    def read(variables: Any) -> list[Any]:
+        return [each.val if isinstance(each, Literal) else values[each] for each in variables]
+
+    for equation in program.eqns:
+        primitive, inputs = equation.primitive, read(equation.invars)
+        if _is_jit_with_arrays(equation):
+            outputs = _inlined(equation.params["jaxpr"], *inputs)
+        else:
+            outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+        outputs = outputs if primitive.multiple_results else [outputs]
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return read(program.outvars)
+
+
+def _without_rules(value: Any) -> Any:
+    """A program, or an equation's parameter, with plain calls in place of custom derivatives.
+
+    The gradient has been taken by now. What is left of a rule is a closure, which could not be
+    compared with another, and which would keep the user's data alive.
+    """
+    if isinstance(value, tuple) and any(isinstance(item, Jaxpr | ClosedJaxpr) for item in value):
+        return getattr(value, "_make", tuple)(map(_without_rules, value))
+    if not isinstance(value, Jaxpr | ClosedJaxpr):
+        return value
+    if not isinstance(value, Jaxpr):
+        return ClosedJaxpr(_without_rules(value.jaxpr), value.consts)
+
+    def plain(equation: Any) -> Any:
+        params = {name: _without_rules(param) for name, param in equation.params.items()}
+        if equation.primitive in _CUSTOM_DERIVATIVES:
+            call = {"call_jaxpr": params["call_jaxpr"]}
+            return equation.replace(primitive=primitives.closed_call_p, params=call)
+        return equation.replace(params=params)
+
+    return value.replace(eqns=list(map(plain, value.eqns)))
+
+
+def _without_numbers(jaxpr: Jaxpr) -> tuple[Jaxpr, np.ndarray]:
+    """Turn a program's floating-point literals into its first inputs, for they may be data.
+
+    An exponent stays, because the compiler makes much of knowing it.
+    """
+    lifted: dict[Var, float] = {}
+
+    def variable(atom: Any) -> Any:
+        is_float = hasattr(atom, "val") and jnp.issubdtype(atom.aval.dtype, jnp.floating)
+        if not is_float or np.ndim(atom.val) or not np.isfinite(atom.val):
+            return atom
+        new = Var(atom.aval)
+        lifted[new] = float(atom.val)
+        return new
+
+    def rewritten(equation: Any) -> Any:
+        if equation.primitive is primitives.pow_p:
+            return equation
+        return equation.replace(invars=list(map(variable, equation.invars)))
+
+    equations = list(map(rewritten, jaxpr.eqns))
+    numbers = np.array(list(lifted.values()), jax.dtypes.canonicalize_dtype(float))
+    inputs = [*lifted, *jaxpr.constvars, *jaxpr.invars]
+    return jaxpr.replace(constvars=[], invars=inputs, eqns=equations), numbers

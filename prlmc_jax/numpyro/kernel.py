@@ -1,0 +1,206 @@
+"""The tuned sampler as a kernel for NumPyro's `MCMC`."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.infer import init_to_uniform
+from numpyro.infer.mcmc import MCMCKernel
+
+from prlmc_jax.model import checks, memory
+from prlmc_jax.model.batching import Setup
+from prlmc_jax.model.layout import Layout, PyTree, as_position
+from prlmc_jax.model.potential import potential_of
+from prlmc_jax.numpyro.model import Model, ModelFunctions, initialize
+from prlmc_jax.sampler import stepping
+
+_MOST_ROUNDS = 2**30  # Rounds are counted in 32 bits.
+
+
+class KernelState(NamedTuple):
+    """The fields up to `rounds` can be named in `extra_fields`."""
+
+    z: PyTree
+    potential_energy: Any
+    diverging: Any
+    step_size: Any
+    rounds: Any
+    rng_key: jax.Array
+    stepper: stepping.Stepper
+
+
+class PRKLMC(MCMCKernel):  # type: ignore[misc]
+    """The sampler behind `prlmc_jax.sample`, to use in place of `NUTS` in NumPyro's `MCMC`.
+
+    Each step of `MCMC` is one draw. The first also runs the sampler's own warm-up, for as long
+    as that needs. `num_warmup` more draws are then thrown away, while the tuning goes on.
+    Vectorized chains share one tuning, which is quickest; other chains each find their own.
+
+    `diverging` marks a draw that follows a divergence. It marks every draw while the tuning has
+    not settled or the bias seems far above `target_bias`, and once the density looks improper or
+    the sampler gives up.
+
+    Args:
+        model: A NumPyro model. Discrete latent sites are summed out, which needs funsor.
+        potential_fn: Minus the log density, in place of a model. Pass `init_params` to `run`.
+        num_midpoints: Gradients for each chain in a round.
+        target_bias: The relative error in variance to aim for.
+        max_rounds_per_draw: Give up after this many rounds without a draw, warm-up included.
+        init_strategy: One of NumPyro's.
+
+    Example:
+        >>> import jax, numpyro, numpyro.distributions as dist
+        >>> from numpyro.infer import MCMC
+        >>> from prlmc_jax.numpyro import PRKLMC
+        >>> def model():
+        ...     numpyro.sample("rate", dist.Gamma(8.0, 2.0))
+        >>> mcmc = MCMC(PRKLMC(model), num_warmup=500, num_samples=1000, progress_bar=False)
+        >>> mcmc.run(jax.random.key(0))
+        >>> round(float(mcmc.get_samples()["rate"].mean()))
+        4
+    """
+
+    sample_field = "z"
+    default_fields = ("z", "diverging")
+
+    def __init__(
+        self,
+        model: Model | None = None,
+        potential_fn: Callable[[PyTree], jax.Array] | None = None,
+        *,
+        num_midpoints: int = 8,
+        target_bias: float = 0.02,
+        max_rounds_per_draw: int = 10_000,
+        init_strategy: Callable[..., Any] = init_to_uniform,
+    ) -> None:
+        if (model is None) == (potential_fn is None):
+            raise ValueError("Pass either a model or a potential_fn, and not both.")
+        given = potential_fn if model is None else model
+        if not callable(given):
+            raise TypeError(f"model or potential_fn must be a function, but got {given!r}.")
+        self.model, self._potential_fn, self._init_strategy = model, potential_fn, init_strategy
+        self._num_midpoints = checks.count("num_midpoints", num_midpoints)
+        self._target_bias = checks.positive("target_bias", target_bias)
+        max_rounds = checks.count("max_rounds_per_draw", max_rounds_per_draw)
+        self._max_rounds = min(max_rounds, _MOST_ROUNDS)
+        self._functions: ModelFunctions | None = None
+
+    @property
+    def _sample_fn(self) -> Any:
+        """While this is None, `MCMC` calls `init` even if it has a state from warm-up."""
+        return self._functions and self.sample
+
+    def init(
+        self,
+        rng_key: jax.Array,
+        num_warmup: int,
+        init_params: PyTree | None = None,
+        model_args: tuple[Any, ...] = (),
+        model_kwargs: Mapping[str, Any] | None = None,
+    ) -> KernelState:
+        """The state before any draw. A batch of keys gives a batch of chains."""
+        position = self._prepare(rng_key, init_params, model_args, model_kwargs or {})
+        batch = _typed(rng_key).shape
+        layout, setup = Layout.of(position, len(batch)), self._setup(batch)
+        memory.require(
+            memory.of_slots(setup.width, layout), "The window", "Lower num_chains or num_midpoints"
+        )
+        unknown = np.full(batch, np.nan, layout.dtype)
+        return KernelState(
+            z=position,
+            potential_energy=unknown,
+            diverging=np.zeros(batch, bool),
+            step_size=unknown,
+            rounds=np.zeros(batch, np.int32),
+            rng_key=rng_key,
+            stepper=stepping.unstarted(setup, layout.flatten(position), self._max_rounds),
+        )
+
+    def sample(
+        self,
+        state: KernelState,
+        model_args: tuple[Any, ...],
+        model_kwargs: Mapping[str, Any] | None,
+    ) -> KernelState:
+        """Advance to the next draw."""
+        if self._functions is None:
+            raise RuntimeError("The kernel has not seen its model yet. Call init before sample.")
+        keys = _typed(state.rng_key)
+        layout = Layout.of(state.z, keys.ndim)
+        logdensity_fn = self._functions.logdensity_fn(model_args, model_kwargs or {})
+        stepper, draw = stepping.next_draw(
+            keys.reshape(-1)[0],
+            potential_of(logdensity_fn, layout),
+            self._setup(keys.shape),
+            state.stepper,
+            layout.flatten(state.z),
+            self._target_bias,
+        )
+        draw = jax.tree.map(lambda part: part.reshape(keys.shape + part.shape[1:]), draw)
+        return KernelState(
+            z=layout.unflatten(draw.position),
+            potential_energy=-draw.logdensity,
+            diverging=draw.diverging,
+            step_size=draw.step_size,
+            rounds=jnp.broadcast_to(stepper.run.rounds, keys.shape),
+            rng_key=state.rng_key,  # Each round folds its own number into the key.
+            stepper=stepper,
+        )
+
+    def postprocess_fn(
+        self, model_args: tuple[Any, ...], model_kwargs: Mapping[str, Any] | None
+    ) -> Callable[[PyTree], PyTree]:
+        """The map from a position to the constrained and deterministic sites."""
+        if self._functions is None:
+            return _unchanged
+        return self._functions.constrain(*model_args, **(model_kwargs or {}))
+
+    def get_diagnostics_str(self, state: KernelState) -> str:
+        """The text beside NumPyro's progress bar."""
+        return f"{state.rounds} rounds, step size {state.step_size:.2e}"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_functions": None}
+
+    def _setup(self, batch: tuple[int, ...]) -> Setup:
+        return Setup(batch[0] if batch else 1, self._num_midpoints)
+
+    def _prepare(
+        self,
+        key: jax.Array,
+        init_params: PyTree | None,
+        args: tuple[Any, ...],
+        kwargs: Mapping[str, Any],
+    ) -> PyTree:
+        """Set the model's functions, and return the unconstrained start."""
+        if self.model is None:
+            if init_params is None:
+                raise ValueError("A potential_fn needs a start. Pass init_params to MCMC.run.")
+            potential_fn: Any = self._potential_fn
+            self._functions = ModelFunctions(
+                lambda *_, **__: potential_fn, lambda *_, **__: _unchanged
+            )
+            return jax.tree.map(jnp.asarray, as_position(init_params))
+        position, self._functions = initialize(key, self.model, self._init_strategy, args, kwargs)
+        if init_params is not None:
+            given = getattr(init_params, "z", init_params)  # NumPyro also allows a ParamInfo.
+            found, wanted = (jax.tree.map(jnp.shape, sites) for sites in (given, position))
+            if found != wanted:
+                raise ValueError(
+                    f"init_params has the shapes {found}, but the model's latent sites need "
+                    f"{wanted}, on the unconstrained scale. To set only some of them, pass "
+                    "init_strategy=init_to_value(values=...)."
+                )
+            position = given
+        return jax.tree.map(jnp.asarray, as_position(position))
+
+
+def _typed(keys: jax.Array) -> jax.Array:
+    is_typed = jnp.issubdtype(keys.dtype, jax.dtypes.prng_key)
+    return keys if is_typed else jax.random.wrap_key_data(keys)
+
+
+def _unchanged(position: PyTree) -> PyTree:
+    return position

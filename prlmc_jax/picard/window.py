@@ -1,0 +1,154 @@
+"""The tuned Picard schedule: a window of R slots that slides along one chain's path.
+
+It works in a frame, on the residual force g(x) = ∇f(x) - x that the oscillator leaves over. Each
+round refines the whole window, settles the slots at its head that have stopped moving, and takes
+in new ones at its tail. A slot keeps its noise until it settles, so when it settles cannot bias
+the path.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from prlmc_jax.picard.dynamics import Dynamics
+from prlmc_jax.picard.slots import Grid, Slots, build, midpoints, path
+
+# The velocity is N(0, I) whatever the target, so a larger coordinate marks a divergence.
+_FASTEST = 7.0
+_HARDEST_KICK = 6.0
+# After a midpoint that moved this far, the gradients are no guide to the next round's.
+_LOST = 1.0
+# A new slot's force is first guessed as the last slot's, fading at this rate.
+_FADING = 0.7
+
+
+class Window(NamedTuple):
+    start: jax.Array  # (2, p): position and velocity where the window begins
+    seeds: jax.Array  # (R, 2 + 4p): each slot's length, then normals for its timing and its noise
+    forces: jax.Array  # (R, p): the latest guess at each slot's force
+    last_point: jax.Array  # (p,): the last settled midpoint with a finite gradient
+    last_force: jax.Array  # (p,): the force there
+
+
+class Path(NamedTuple):
+    slots: Slots
+    boundaries: jax.Array  # (R + 1, 2, p): position and velocity between the slots
+    points: jax.Array  # (R, p): the midpoints
+
+
+class Settled(NamedTuple):
+    """A round's findings for each slot. Only the first `length` slots are final."""
+
+    length: jax.Array
+    forces: jax.Array  # (R, p)
+    force_changes: jax.Array  # (R, p): from the slot before
+    velocities: jax.Array  # (R, p): at the slot's end
+    diverged: jax.Array  # whether the first slot settled although it was bad
+    left_support: jax.Array  # whether that was for a density or gradient that is not finite
+
+
+def num_normals(size: int) -> int:
+    """How many standard normals a slot takes."""
+    return 1 + 4 * size
+
+
+def empty(x: jax.Array, num_slots: int) -> Window:
+    """A window of slots with no length. Its first round evaluates x and draws a velocity."""
+    seeds = jnp.zeros((num_slots, 1 + num_normals(len(x))), x.dtype)
+    zero = jnp.zeros_like(x)
+    return Window(jnp.stack([x, zero]), seeds, jnp.tile(zero, (num_slots, 1)), x, zero)
+
+
+def guess(dynamics: Dynamics, window: Window) -> Path:
+    """The path that the window's forces imply. The next round evaluates its midpoints."""
+    seeds = window.seeds
+    noise = seeds[:, 2:].reshape(len(seeds), 2, 2, -1).swapaxes(0, 1)
+    slots = build(dynamics, Grid.RANDOM, seeds[:, 0], seeds[:, 1], noise)
+    return _traced(window, slots, window.forces)
+
+
+def slide(
+    window: Window,
+    guessed: Path,
+    forces: jax.Array,
+    tolerance: jax.Array,
+    most: jax.Array,
+    fresh_seeds: jax.Array,
+    fresh_velocity: jax.Array,
+) -> tuple[Window, Settled]:
+    """Take in the `forces` at the `guessed` midpoints, and settle between 1 and `most` slots.
+
+    A slot settles once its midpoint moves less than its `tolerance`.
+    A force that is not finite marks a point outside the target's support.
+    """
+    lengths = guessed.slots.length[:, None]
+    finite = jnp.isfinite(forces).all(axis=1, keepdims=True)
+    hardest = lengths * jnp.max(jnp.abs(forces), axis=1, keepdims=True)
+    forces = jnp.where(finite, forces * jnp.minimum(1, _HARDEST_KICK / hardest), 0)
+    changes = jnp.where(finite, forces - _earlier(window, forces), 0)
+    braked = forces + _brake(lengths, changes, guessed.boundaries[:-1, 1])
+
+    _, boundaries, refined = _traced(window, guessed.slots, braked)
+    velocities, moved = boundaries[1:, 1], _distance(refined - guessed.points)
+    good = finite[:, 0] & (jnp.max(jnp.abs(velocities), axis=1) <= _FASTEST)
+    count = jnp.minimum(jnp.maximum(_leading(good & (moved < tolerance)), 1), most)
+
+    diverged, left_support = (count > 0) & ~good[0], (count > 0) & ~finite[0, 0]
+    position, velocity = boundaries[count]
+    velocity = jnp.where(diverged | (lengths[0] == 0), fresh_velocity, velocity)
+    # Outside the support, turn back. A new velocity would cool the chain, and crowd the bound.
+    turned = jnp.stack([window.last_point, -window.start[1]])
+    start = jnp.where(left_support, turned, jnp.stack([position, velocity]))
+
+    trusted = jnp.arange(len(forces), dtype=count.dtype) < _leading(good & (moved < _LOST))
+    guesses = jnp.where(trusted[:, None], braked, 0)
+    ahead = fresh_seeds[:, :1] * jnp.arange(1, len(forces) + 1, dtype=forces.dtype)[:, None]
+    last = jnp.where(left_support, 0, count)
+
+    def shifted(old: jax.Array, new: jax.Array) -> jax.Array:
+        return jax.lax.dynamic_slice_in_dim(jnp.concatenate([old, new]), count, len(old))
+
+    slid = Window(
+        start=start,
+        seeds=shifted(window.seeds, fresh_seeds),
+        forces=shifted(guesses, guesses[-1] * jnp.exp(-_FADING * ahead)),
+        last_point=jnp.concatenate([window.last_point[None], guessed.points])[last],
+        last_force=jnp.concatenate([window.last_force[None], forces])[last],
+    )
+    return slid, Settled(count, forces, changes, velocities, diverged, left_support)
+
+
+def _traced(window: Window, slots: Slots, forces: jax.Array) -> Path:
+    boundaries = path(slots, window.start, forces, slots.kick)
+    # On the way to a midpoint, the force is between the last midpoint's and its own.
+    leading = (_earlier(window, forces) + forces) / 2
+    return Path(slots, boundaries, midpoints(slots, boundaries, leading))
+
+
+def _earlier(window: Window, forces: jax.Array) -> jax.Array:
+    """For each slot, the force of the slot before it."""
+    return jnp.concatenate([window.last_force[None], forces[:-1]])
+
+
+def _brake(length: jax.Array, changes: jax.Array, velocities: jax.Array) -> jax.Array:
+    """The friction that belongs with the noise of a kick at a random time.
+
+    Noise of variance s² in a velocity leaves N(0, 1) intact only if a share s²/2 of the velocity
+    is lost with it. Here s² is δ²Δg²/14 for a short slot, and more for one so long that Δg misses
+    part of the force's variation. The constants minimise the bias on laws of one variable.
+    """
+    rate = length * changes**2 * (1 + 1.5 * length) / 36
+    return velocities * rate / (1 + length * rate)
+
+
+def _distance(difference: jax.Array) -> jax.Array:
+    """The root mean square of each row, or a third of its largest entry if that is more."""
+    typical = jnp.sqrt(jnp.mean(difference**2, axis=1))
+    return jnp.maximum(typical, jnp.max(jnp.abs(difference), axis=1) / 3)
+
+
+def _leading(flags: jax.Array) -> jax.Array:
+    """How many flags hold before the first that does not."""
+    index = jnp.arange(len(flags), dtype=jnp.int32)
+    return jnp.min(jnp.where(flags, len(flags), index))

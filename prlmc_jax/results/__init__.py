@@ -1,0 +1,1 @@
+"""What the user gets: diagnostics, warnings, files and plots."""

@@ -1,0 +1,62 @@
+"""The numbers by which to judge a run."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from prlmc_jax.model.layout import Layout, PyTree
+from prlmc_jax.results import convergence
+from prlmc_jax.results.record import Ending, Record
+
+
+class Diagnostics(NamedTuple):
+    """Arrays that describe the run since warm-up. `docs/warnings.md` says how to read them."""
+
+    finished: jax.Array
+    """Whether the run reached `num_draws` or `target_ess`."""
+    ess: PyTree
+    """Like one draw: the smallest ESS of the value, its ranks and its centred square."""
+    r_hat: PyTree
+    """Like one draw: the rank-normalised split R-hat."""
+    divergences: jax.Array
+    """The slots that ended too fast, or whose density or gradient was not finite."""
+    heat: jax.Array
+    """The estimated relative excess of variance, in the worst direction."""
+    kinetic_temperature: PyTree
+    """Like the position: the mean of v² in the frame, which is 1 without bias."""
+    virial_temperature: PyTree
+    """Like the position: the mean of x·∂f in the frame, which is 1 without bias."""
+    step_size: jax.Array
+    """The final length of a slot, in the frame's time."""
+    slots_per_round: jax.Array
+    """The slots that a chain settled in an average round: at most `num_midpoints`."""
+    warmup_rounds: jax.Array
+    """The rounds before the first kept draw."""
+
+
+def diagnose(record: Record) -> Diagnostics:
+    """Works on NumPy arrays and on traced ones."""
+    snapshot, kept, layout = record.snapshot, record.snapshot.kept, record.form.layout
+    stored = Layout.of(record.draws.position, leading_axes=2)
+    values = stored.flatten(record.draws.position)
+    xp = convergence.namespace(values)
+    return Diagnostics(
+        finished=record.ending == Ending.FINISHED,
+        ess=stored.unflatten(convergence.by_columns(convergence.ess, values), cast=False),
+        r_hat=stored.unflatten(convergence.by_columns(convergence.r_hat, values), cast=False),
+        divergences=kept.divergences,
+        heat=kept.largest_heat(),
+        kinetic_temperature=layout.unflatten(kept.mean(kept.kinetic), cast=False),
+        virial_temperature=layout.unflatten(kept.mean(kept.virial), cast=False),
+        step_size=snapshot.tuning.step_size,
+        slots_per_round=(kept.slots / xp.maximum(kept.chain_rounds, 1)).astype(layout.dtype),
+        warmup_rounds=xp.where(snapshot.warm, snapshot.warmup_rounds, snapshot.rounds),
+    )
+
+
+def flat_ess(record: Record, diagnostics: Diagnostics) -> np.ndarray:
+    """The ESS of each stored number. A function of the position may be constant, and has NaN."""
+    stored = Layout.of(record.draws.position, leading_axes=2)
+    ess, r_hat = map(stored.flatten, jax.device_get((diagnostics.ess, diagnostics.r_hat)))
+    return np.where(np.isnan(r_hat) & (not record.form.stores_position), np.nan, ess)

@@ -1,0 +1,158 @@
+"""Write a run to an .npz file and read it back. `docs/saving.md` describes the format."""
+
+import json
+import os
+import secrets
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from prlmc_jax.geometry.frame import Frame
+from prlmc_jax.model.layout import Layout, PyTree
+from prlmc_jax.results import tree_json
+from prlmc_jax.results.record import Form, Record
+from prlmc_jax.sampler.round import Draw, Tuning
+from prlmc_jax.sampler.stages import Snapshot
+from prlmc_jax.sampler.tally import Tally
+
+FORMAT = "prlmc_jax.result"
+VERSION = 1
+
+# Arrays are named by their fields, so renaming a field needs a new version and a migration.
+_NESTED: dict[str, Any] = {"tuning": Tuning, "frame": Frame, "kept": Tally}
+
+
+def writable_path(name: str, path: str | os.PathLike[str]) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"{name} must be a file's path, but got {path!r}.")
+    target = Path(path)
+    if target.is_dir():
+        raise IsADirectoryError(f"{name} is the folder {target}. Name a file in it.")
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"{name} is in {target.parent}, which does not exist. Create it.")
+    return target
+
+
+def write(record: Record, path: Path) -> None:
+    """Replace `path` in one step, so that a crash leaves the old file. Only process 0 writes."""
+    if jax.process_index() != 0:
+        return
+    form, snapshot, draws, ending = jax.device_get(record)
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "position": _describe(form.layout),
+        "stored": _describe(Layout.of(draws.position, leading_axes=2)),
+        "num_midpoints": form.num_midpoints,
+        "stores_position": form.stores_position,
+        "ending": int(ending),
+    }
+    arrays = _named("snapshot", snapshot) | _named("draws", draws._replace(position=None))
+    for i, leaf in enumerate(jax.tree.leaves(draws.position)):
+        is_standard = leaf.dtype.kind != "V"  # NumPy's format has no bfloat16.
+        arrays[f"draws.position.{i}"] = leaf if is_standard else leaf.astype(np.float32)
+
+    unfinished = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
+    try:
+        with unfinished.open("wb") as file:
+            np.savez(file, allow_pickle=False, header=json.dumps(header), **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        unfinished.replace(path)
+    finally:
+        unfinished.unlink(missing_ok=True)
+
+
+def read(path: str | os.PathLike[str], like: PyTree | None) -> Record:
+    header, arrays = _open(Path(path))
+    try:
+        layout, stored = _layout(header["position"]), _layout(header["stored"])
+        leaves = [
+            arrays[f"draws.position.{i}"].astype(leaf.dtype, copy=False)
+            for i, leaf in enumerate(stored.leaves)
+        ]
+        snapshot = _gathered(Snapshot, "snapshot", arrays)
+        draws = _gathered(Draw, "draws", {**arrays, "draws.position": None})
+        num_midpoints, stores_position = header["num_midpoints"], header["stores_position"]
+        ending = np.int32(header["ending"])
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged ({error!r}). Restore it from a copy.") from error
+    dtypes = [layout.dtype, *(leaf.dtype for leaf in leaves)]
+    if any(jax.dtypes.canonicalize_dtype(dtype) != dtype for dtype in dtypes):
+        raise ValueError(
+            f'{path} holds 64-bit numbers. Call jax.config.update("jax_enable_x64", True) first.'
+        )
+    if like is not None:
+        if [np.shape(leaf) for leaf in jax.tree.leaves(like)] != [x.shape for x in layout.leaves]:
+            raise ValueError(f"like must have the shapes of the saved position, {layout.leaves}.")
+        layout = Layout(jax.tree.structure(like), layout.leaves)
+    position = (layout if stores_position else stored).structure.unflatten(leaves)
+    form = Form(layout, num_midpoints, stores_position)
+    return Record(form, snapshot, draws._replace(position=position), ending)
+
+
+def _open(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    foreign = f"{path} was not written by prlmc_jax. Pass a file from Result.save or checkpoint=."
+    with path.open("rb") as file:
+        if file.read(2) not in (b"PK", b"P", b""):
+            raise ValueError(foreign)
+        try:
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as archive:
+                header = _header(archive)
+                is_readable = header is not None and header.get("version") == VERSION
+                arrays = dict(archive) if is_readable else {}
+        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError) as error:
+            raise ValueError(f"{path} is truncated or damaged. Restore it from a copy.") from error
+    if header is None:
+        raise ValueError(foreign)
+    if not is_readable:
+        raise ValueError(
+            f"{path} has format version {header.get('version')}, which is newer than this "
+            f"release's, {VERSION}. Upgrade prlmc_jax to read it."
+        )
+    return header, arrays
+
+
+def _header(archive: Mapping[str, np.ndarray]) -> dict[str, Any] | None:
+    try:
+        header = json.loads(str(archive["header"]))
+    except (KeyError, ValueError):
+        return None
+    return header if isinstance(header, dict) and header.get("format") == FORMAT else None
+
+
+def _named(prefix: str, fields: Any) -> dict[str, Any]:
+    return {
+        f"{prefix}.{jax.tree_util.keystr(path, simple=True, separator='.')}": leaf
+        for path, leaf in jax.tree.leaves_with_path(fields)
+    }
+
+
+def _gathered(kind: Any, prefix: str, arrays: Mapping[str, Any]) -> Any:
+    """The inverse of `_named`, for the NamedTuple `kind`."""
+
+    def field(name: str) -> Any:
+        path = f"{prefix}.{name}"
+        return _gathered(_NESTED[name], path, arrays) if name in _NESTED else arrays[path]
+
+    return kind(*map(field, kind._fields))
+
+
+def _describe(layout: Layout) -> dict[str, Any]:
+    leaves = [{"shape": leaf.shape, "dtype": leaf.dtype.name} for leaf in layout.leaves]
+    return {"tree": tree_json.of(layout.structure), "leaves": leaves}
+
+
+def _layout(described: dict[str, Any]) -> Layout:
+    leaves = (
+        jax.ShapeDtypeStruct(tuple(leaf["shape"]), jnp.dtype(leaf["dtype"]))
+        for leaf in described["leaves"]
+    )
+    return Layout(tree_json.structure(described["tree"]), tuple(leaves))

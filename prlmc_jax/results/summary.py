@@ -1,0 +1,57 @@
+"""The table that `Result.summary` prints."""
+
+import jax
+import numpy as np
+
+from prlmc_jax.model.layout import Layout
+from prlmc_jax.results import convergence
+from prlmc_jax.results.diagnostics import Diagnostics
+from prlmc_jax.results.record import Record
+
+_HEADER = ("", "mean", "sd", "5%", "50%", "95%", "mcse", "ess", "r_hat")
+
+
+def table(record: Record, diagnostics: Diagnostics, max_rows: int) -> str:
+    stored, diagnostics = jax.device_get((record.draws.position, diagnostics))
+    layout = Layout.of(stored, leading_axes=2)
+    values = layout.flatten(stored)[..., :max_rows].astype(np.float64)
+    num_chains, num_draws, shown = values.shape
+    footer = (
+        f"{num_chains} chains of {num_draws} draws in {record.snapshot.rounds} rounds "
+        f"({diagnostics.warmup_rounds} of warm-up), {diagnostics.divergences} divergences, "
+        f"estimated bias {diagnostics.heat:.1%}"
+    )
+    if num_draws == 0:
+        return footer
+
+    sd = values.std(axis=(0, 1))
+    error = sd / np.sqrt(np.maximum(convergence.by_columns(convergence.ess_of_mean, values), 1))
+    numbers = [values.mean(axis=(0, 1)), sd, *np.quantile(values, [0.05, 0.5, 0.95], axis=(0, 1))]
+    ess, r_hat = layout.flatten(diagnostics.ess), layout.flatten(diagnostics.r_hat)
+    rows = [_HEADER] + [
+        (
+            name,
+            *(_number(column[i], sd[i]) for column in numbers),
+            f"{error[i]:.2g}",
+            f"{ess[i]:.0f}",
+            f"{r_hat[i]:.3f}",
+        )
+        for i, name in enumerate(layout.names()[:shown])
+    ]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+    ]
+    if layout.size > shown:
+        lines.append(f"... and {layout.size - shown} more. Raise max_rows to see them.")
+    return "\n".join([*lines, footer])
+
+
+def _number(value: float, sd: float) -> str:
+    """Enough digits to resolve a hundredth of the standard deviation."""
+    if not (0 < sd < np.inf and np.isfinite(value)):
+        return f"{value:.4g}"
+    last_place = int(np.floor(np.log10(sd))) - 2
+    if -6 <= last_place <= 4:
+        return f"{value:.{max(0, -last_place)}f}"
+    return f"{value:.{max(0, int(np.floor(np.log10(max(abs(value), sd)))) - last_place)}e}"

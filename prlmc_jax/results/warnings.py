@@ -1,0 +1,162 @@
+"""Turn a run's numbers into messages that name the parameter, the cause and the remedy."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.stats
+
+from prlmc_jax.model import memory
+from prlmc_jax.model.layout import Layout, epsilon
+from prlmc_jax.results import convergence
+from prlmc_jax.results.diagnostics import Diagnostics, flat_ess
+from prlmc_jax.results.record import Ending, Record
+from prlmc_jax.sampler import bias, stages
+
+_REPARAMETERISE = (
+    "The curvature varies too much for one step size, as in a funnel. Reparameterise the model "
+    "(for a hierarchy, try the non-centred form), or lower target_bias."
+)
+
+
+def messages(record: Record, diagnostics: Diagnostics) -> list[str]:
+    """Everything that is wrong with a run, the likeliest root cause first."""
+    report = _Report(
+        record._replace(snapshot=jax.device_get(record.snapshot)), jax.device_get(diagnostics)
+    )
+    if stages.is_hopeless(report.snapshot):
+        return [report.hopeless()]
+    return [*report.precision(), *report.ending(), *report.biases(), *report.mixing()]
+
+
+class _Report:
+    def __init__(self, record: Record, diagnostics: Diagnostics) -> None:
+        self.record, self.diagnostics = record, diagnostics
+        self.snapshot: Any = record.snapshot
+        self.kept: Any = record.snapshot.kept
+        self.frame = record.snapshot.tuning.frame
+        self.stored = Layout.of(record.draws.position, leading_axes=2)
+
+    @functools.cached_property
+    def names(self) -> list[str]:
+        return self.record.form.layout.names()
+
+    def hopeless(self) -> str:
+        if stages.has_bad_start(self.snapshot):
+            return "The log density or its gradient is not finite at the start. Start elsewhere."
+        scale = self.frame.scale
+        wide = [self.names[i] for i in np.argsort(-scale)[:5] if not scale[i] < scale.max() / 100]
+        direction = wide[0] if len(wide) == 1 else f"a combination of {', '.join(sorted(wide))}"
+        return (
+            f"The density seems improper: it does not fall off along {direction}. Give every "
+            "parameter a proper prior, remove any that the model ignores, and check the sign of "
+            "the log density. If it is proper, rescale the parameters or use 64 bits."
+        )
+
+    def precision(self) -> Iterator[str]:
+        frame, layout = self.frame, self.record.form.layout
+        # The spread of each parameter while the others are held fixed.
+        spread = frame.scale / np.sqrt(np.abs(1 + frame.basis**2 @ (frame.stretch**-2.0 - 1)))
+        rounding = [np.full(leaf.shape, epsilon(leaf.dtype)) for leaf in layout.leaves]
+        grain = layout.flatten(layout.structure.unflatten(rounding)) * np.abs(frame.center)
+        worst = np.argmax(grain / spread)
+        if spread[worst] < 4 * grain[worst]:
+            yield (
+                f"{self.names[worst]} is too narrow for its floating-point type: near "
+                f"{frame.center[worst]:.6g}, numbers are about {grain[worst]:.1g} apart. Use 64 "
+                'bits, with jax.config.update("jax_enable_x64", True) and a float64 position, or '
+                "subtract a rough estimate from the parameter."
+            )
+
+    def biases(self) -> Iterator[str]:
+        kept, target = self.kept, self.snapshot.tuning.target_bias
+        if kept.slots == 0:
+            return
+        excess, hottest = bias.excess(kept, np.asarray(target)), np.argmax(kept.heat)
+        if excess.exits > 1:
+            yield (
+                f"The log density or its gradient was not finite {kept.exits} times, most likely "
+                f"at a bound of {self.names[kept.exit_speeds.argmax()]}, and draws near there are "
+                "biased. Transform bounded parameters to the whole line (log, logit), and add the "
+                "log Jacobian."
+            )
+        elif excess.divergences > 1:
+            yield (
+                f"There were {kept.divergences} divergences, with the most heat at "
+                f"{self.names[hottest]}. {_REPARAMETERISE}"
+            )
+        elif not excess.heat <= 1:
+            yield (
+                f"The estimated bias in variance is {kept.largest_heat():.1%}, against a "
+                f"target_bias of {target:.1%}, and is worst at {self.names[hottest]}. "
+                f"{_REPARAMETERISE}"
+            )
+        elif excess.jumps > 1:
+            yield (
+                f"The log density and its gradient disagreed {kept.jumps.sum():.0f} times, most "
+                f"along {self.names[kept.jumps.argmax()]}, and the draws follow only the gradient. "
+                "Smooth any jump in the density, check any custom or stopped gradient, and use 64 "
+                "bits if large terms cancel."
+            )
+        else:
+            yield from self._temperature("kinetic", kept.kinetic, excess.kinetic)
+            yield from self._temperature("virial", kept.virial, excess.virial)
+
+    def _temperature(self, kind: str, total: np.ndarray, excess: np.ndarray) -> Iterator[str]:
+        worst = excess.argmax()
+        if not excess[worst] <= 1:
+            yield (
+                f"The {kind} temperature of {self.names[worst]} is "
+                f"{self.kept.mean(total[worst]):.2f} rather than 1, so its draws are biased. The "
+                "density may have a jump or a bound there, be improper, or have a wrong gradient. "
+                "Check it, then transform or reparameterise."
+            )
+
+    def mixing(self) -> Iterator[str]:
+        num_chains, num_draws = self.record.draws.logdensity.shape
+        r_hat = self.stored.flatten(self.diagnostics.r_hat)
+        ess = flat_ess(self.record, self.diagnostics)
+        if num_draws < convergence.FEWEST_DRAWS or np.isnan(ess).all():
+            return
+        # Short chains that mix well differ by chance, the more so the more quantities there are.
+        freedom = 2 * num_chains - 1
+        chance = 2 * scipy.stats.chi2.isf(1e-4 / len(ess), freedom) / freedom / (num_draws // 2 - 1)
+        if (r_hat > max(1.05, np.sqrt(1 + chance))).any():
+            worst = np.nanargmax(r_hat)
+            yield (
+                f"R-hat is {r_hat[worst]:.2f} for {self.stored.names()[worst]}: the chains "
+                "disagree. Run longer. If that does not help, the posterior has separated modes, "
+                "is improper, or needs you to reparameterise it."
+            )
+        elif np.nanmin(ess) < min(100, num_chains * num_draws / 20):
+            worst = np.nanargmin(ess)
+            yield (
+                f"The effective sample size of {self.stored.names()[worst]} is only "
+                f"{ess[worst]:.0f}. Run longer, with target_ess, or reparameterise the model."
+            )
+
+    def ending(self) -> Iterator[str]:
+        reached = f"after {self.snapshot.rounds} rounds"
+        reached += "" if self.snapshot.warm else ", still in warm-up and with no draws"
+        match int(self.record.ending):
+            case Ending.MAX_ROUNDS:
+                yield (
+                    f"The run stopped at max_rounds, {reached}. Go on with resume, raise "
+                    "max_rounds, or reparameterise the model if it mixes slowly."
+                )
+            case Ending.INTERRUPTED:
+                yield f"The run was interrupted {reached}. Go on with resume."
+            case Ending.NOT_MIXING:
+                apart = np.abs(self.snapshot.positions - self.frame.center) / self.frame.scale
+                yield (
+                    f"The run gave up {reached}, because the chains were not mixing. They are "
+                    f"furthest apart along {self.names[apart.mean(axis=0).argmax()]}. Look there "
+                    "for separated modes or an improper density, or reparameterise."
+                )
+            case Ending.MEMORY:
+                yield (
+                    f"The run stopped short of target_ess {reached}, because more draws would pass "
+                    f"the memory limit. Use thinning or keep, or raise {memory.LIMIT_VARIABLE}."
+                )

@@ -1,0 +1,1 @@
+"""One round of all chains, and how it is tuned."""

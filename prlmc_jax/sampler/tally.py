@@ -1,0 +1,91 @@
+"""Running sums over settled slots, and the estimates of bias that they give."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from prlmc_jax.geometry.frame import dot
+from prlmc_jax.model.potential import rounding
+from prlmc_jax.sampler.round import Round
+
+
+class Tally(NamedTuple):
+    """Sums over all chains. Those of shape (p,) are in the frame, and most are over time.
+
+    The methods work on NumPy arrays too.
+    """
+
+    time: jax.Array
+    chain_rounds: jax.Array
+    slots: jax.Array
+    divergences: jax.Array
+    exits: jax.Array  # the divergences where the density or its gradient was not finite
+    heat: jax.Array  # (p,)
+    worst_heat: jax.Array  # along the direction that was the hottest until then
+    heat_direction: jax.Array  # (p,): a power iteration for that direction
+    kinetic: jax.Array  # (p,): v²
+    virial: jax.Array  # (p,): x·∂f
+    virial_squared: jax.Array  # (p,)
+    exit_speeds: jax.Array  # (p,): v² summed over exits, which is largest across the bound
+    jumps: jax.Array  # (p,): moves over which f defied its gradient, shared among the coordinates
+
+    def plus(self, other: "Tally") -> "Tally":
+        return Tally(*(a + b for a, b in zip(self, other, strict=True)))
+
+    def mean(self, total: Any) -> Any:
+        return total / self.time.clip(min=1e-30)
+
+    def largest_heat(self) -> jax.Array:
+        return self.heat.max().clip(min=self.worst_heat) / self.time.clip(min=1e-30)
+
+
+def empty(like: jax.Array) -> Tally:
+    """An empty tally for positions like this one."""
+    count, number, vector = jnp.int32(0), jnp.zeros((), like.dtype), jnp.zeros_like(like)
+    return Tally._make([number, *[count] * 4, vector, number, *[vector] * 6])
+
+
+def of_round(found: Round, hottest: jax.Array, friction: jax.Array) -> Tally:
+    """The sums over one round. `hottest` is a unit vector, chosen without seeing this round."""
+    size = len(hottest)
+    durations = found.durations.reshape(-1)
+
+    def integral(values: jax.Array) -> jax.Array:
+        return dot(durations, values.reshape(-1, size))
+
+    # A kick at a random time errs with variance δ²·Δg²/14, where Δg is the change of force from
+    # one midpoint to the next. Friction drains excess variance at the rate 2·friction.
+    changes = found.settled.force_changes.reshape(-1, size)
+    changes = changes * jnp.sqrt(durations / (28 * friction))[:, None]
+    along = dot(changes, hottest)
+    virial = found.points * found.gradients
+    left_support, velocities = found.settled.left_support, found.settled.velocities
+    return Tally(
+        time=durations.sum(),
+        chain_rounds=jnp.sum(found.settled.length > 0, dtype=jnp.int32),
+        slots=found.settled.length.sum(dtype=jnp.int32),
+        divergences=found.settled.diverged.sum(dtype=jnp.int32),
+        exits=left_support.sum(dtype=jnp.int32),
+        heat=integral(changes**2),
+        worst_heat=dot(durations, along**2),
+        heat_direction=integral(changes * along[:, None]),
+        kinetic=integral(velocities**2),
+        virial=integral(virial),
+        virial_squared=integral(virial**2),
+        exit_speeds=jnp.where(left_support[:, None], velocities[:, 0] ** 2, 0).sum(axis=0),
+        jumps=_jumps(found),
+    )
+
+
+def _jumps(found: Round) -> jax.Array:
+    """The dynamics see only gradients. This is the one check that the density agrees with them."""
+    moves, logdensities = jnp.diff(found.points, axis=1), found.draws.logdensity
+    work = jnp.sum((found.gradients[:, 1:] + found.gradients[:, :-1]) / 2 * moves, axis=2)
+    # The trapezoid rule is exact for the force of N(0, I), and errs only through the rest.
+    rest = jnp.abs(found.settled.forces)
+    slack = 0.25 + jnp.sum((rest[:, 1:] + rest[:, :-1]) * jnp.abs(moves), axis=2)
+    slack += rounding(logdensities[:, 1:])
+    jumped = (found.durations[:, 1:] > 0) & (jnp.abs(jnp.diff(logdensities) + work) > slack)
+    shares = moves**2 / jnp.sum(moves**2, axis=2, keepdims=True)
+    return jnp.where(jumped[..., None], shares, 0).sum(axis=(0, 1))

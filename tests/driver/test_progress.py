@@ -1,0 +1,66 @@
+"""The progress bar, and Ctrl-C."""
+
+import os
+import re
+import signal
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import prlmc_jax
+from prlmc_jax import SamplingWarning
+from prlmc_jax.driver import progress
+from prlmc_jax.sampler import stages
+from tests.expect import assert_law
+from tests.models import DATA, logdensity, sample
+
+
+def test_the_bar_shows_the_run_and_changes_no_draw(capsys):
+    silent = sample(num_draws=200, progress=False)
+    assert capsys.readouterr() == ("", "")
+    shown = sample(num_draws=200, progress=True)
+    bar = capsys.readouterr().err
+    ess = min(leaf.min() for leaf in shown.diagnostics.ess.values())
+    counts = f"rounds={shown.rounds}, ESS=~{ess:.0f}, divergences={shown.diagnostics.divergences}"
+    assert re.search(f"sampling.*200/200.*{counts}", bar)
+    np.testing.assert_array_equal(shown.draws["mean"], silent.draws["mean"])
+
+
+def test_the_bar_names_the_warm_up(capsys):
+    with pytest.warns(SamplingWarning, match="still in warm-up"):
+        sample(max_rounds=8, progress=True)
+    assert "warm-up" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("quiet_seconds", "is_shown"), [(0, True), (1e6, False)])
+def test_by_default_only_a_long_run_shows_a_bar(quiet_seconds, is_shown, capsys, monkeypatch):
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", quiet_seconds)
+    sample(num_draws=200)
+    assert ("sampling" in capsys.readouterr().err) == is_shown
+
+
+@pytest.mark.parametrize("calls", [1, 6], ids=["in warm-up", "while sampling"])
+def test_ctrl_c_returns_the_draws_so_far_ready_to_resume(calls, monkeypatch):
+    advance, remaining = stages.advance, iter(range(calls, -1, -1))
+
+    def interrupted(*arguments):
+        if next(remaining, None) == 0:
+            os.kill(os.getpid(), signal.SIGINT)
+        return advance(*arguments)
+
+    whole = sample(num_draws=1000)
+    interrupted.lower = advance.lower
+    monkeypatch.setattr(stages, "advance", interrupted)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.warns(SamplingWarning, match="interrupted.*resume"):
+            partial = sample(num_draws=1000)
+    finally:
+        signal.signal(signal.SIGINT, handler)
+
+    count = partial.draws["mean"].shape[1]
+    assert (count > 0) == (calls > 1)
+    np.testing.assert_array_equal(partial.draws["mean"], whole.draws["mean"][:, :count])
+    longer = prlmc_jax.resume(partial, logdensity, args=(DATA,), target_ess=2000)
+    assert_law(longer.draws["log_rate"], stats.loggamma(3))

@@ -1,0 +1,221 @@
+"""Saving, loading, checkpoints and resuming."""
+
+import collections
+import dataclasses
+import json
+import os
+import subprocess
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import prlmc_jax
+from prlmc_jax import SamplingWarning
+from prlmc_jax.results import tree_json
+from tests.expect import assert_law, assert_moments
+from tests.models import DATA, logdensity, sample
+
+TESTS = Path(__file__).parents[1]
+
+
+@pytest.fixture(scope="module")
+def result():
+    return sample(num_draws=100)
+
+
+@pytest.fixture
+def saved(result, tmp_path):
+    result.save(tmp_path / "run.npz")
+    return tmp_path / "run.npz"
+
+
+def resume(result, data=DATA, **options):
+    return prlmc_jax.resume(result, logdensity, args=(data,), **options)
+
+
+def assert_same(a, b):
+    jax.tree.map(np.testing.assert_array_equal, a, b)
+
+
+def test_a_loaded_result_is_the_saved_one(result, saved):
+    assert_same(prlmc_jax.load(saved), result)
+    assert os.listdir(saved.parent) == [saved.name]
+
+
+def test_resuming_appends_right_draws_to_the_old_ones(result):
+    longer = resume(result, num_draws=300)
+    assert longer.draws["mean"].shape == (16, 400, 3)
+    assert_same(jax.tree.map(lambda part: part[:, :100], longer.draws), result.draws)
+    assert_law(longer.draws["log_rate"][:, 100:], stats.loggamma(3))
+    assert longer.rounds > result.rounds
+    assert longer.diagnostics.warmup_rounds == result.diagnostics.warmup_rounds
+
+
+def test_resuming_to_a_target_ess_counts_the_old_draws(result):
+    assert 4000 <= resume(result, target_ess=4000).diagnostics.ess["log_rate"] < 6000
+    assert_same(resume(result, target_ess=100).draws, result.draws)
+
+
+@pytest.mark.parametrize("limit", [1, 6])
+def test_a_run_that_stopped_in_warm_up_resumes(limit):
+    with pytest.warns(SamplingWarning, match="still in warm-up"):
+        stopped = sample(max_rounds=limit)
+    assert_moments(resume(stopped, target_ess=2000).draws["mean"], DATA, 1)
+
+
+def test_a_killed_run_resumes_and_a_new_process_resumes_as_the_old_one(result, saved, tmp_path):
+    script = f"""
+import tests.conftest, prlmc_jax
+from tests.models import DATA, logdensity, sample
+loaded = prlmc_jax.load({str(saved)!r})
+more = prlmc_jax.resume(loaded, logdensity, args=(DATA,), num_draws=50)
+more.save({str(tmp_path / "more.npz")!r})
+sample(num_draws=10**6, max_rounds=10**7, checkpoint={str(tmp_path / "live.npz")!r})
+"""
+    live, deadline = tmp_path / "live.npz", time.monotonic() + 300
+    with subprocess.Popen([sys.executable, "-c", script], cwd=TESTS.parent) as process:
+        try:
+            while not (live.exists() and prlmc_jax.load(live).draws["mean"].size):
+                assert process.poll() is None
+                assert time.monotonic() < deadline
+                time.sleep(0.2)
+        finally:
+            process.kill()
+    assert_same(prlmc_jax.load(tmp_path / "more.npz"), resume(result, num_draws=50))
+
+    killed = prlmc_jax.load(live)
+    assert "interrupted" in killed.warnings()[0]
+    count = killed.draws["log_rate"].shape[1]
+    longer = resume(killed, num_draws=200).draws["log_rate"]
+    assert_same(longer[:, :count], killed.draws["log_rate"])
+    assert_law(longer[:, count:], stats.loggamma(3))
+
+
+def test_a_checkpoint_ends_as_the_result_and_changes_no_draw(result, tmp_path):
+    sample(num_draws=100, checkpoint=tmp_path / "run.npz")
+    assert_same(prlmc_jax.load(tmp_path / "run.npz"), result)
+
+
+def test_the_version_1_file_opens_whole_and_resumes():
+    path = TESTS / "saved" / "version1.npz"
+    loaded = prlmc_jax.load(path)
+    with np.load(path) as arrays:
+        assert json.loads(str(arrays["header"]))["version"] == 1
+        assert_same(loaded.draws["log_rate"], arrays["draws.position.0"])
+        assert_same(loaded.draws["mean"], arrays["draws.position.1"])
+        assert loaded.rounds == arrays["snapshot.rounds"]
+    assert_moments(resume(loaded, target_ess=2000).draws["mean"], DATA, 1)
+
+
+def test_a_run_with_keep_needs_it_again_once_loaded(tmp_path):
+    def rate(position):
+        return {"rate": jnp.exp(position["log_rate"])}
+
+    kept = sample(num_draws=100, keep=rate)
+    kept.save(tmp_path / "kept.npz")
+    loaded = prlmc_jax.load(tmp_path / "kept.npz")
+    with pytest.raises(ValueError, match="used keep"):
+        resume(loaded)
+    with pytest.raises(ValueError, match="other shapes"):
+        resume(loaded, keep=lambda position: position["mean"])
+    assert_same(resume(loaded, keep=rate, num_draws=50).draws, resume(kept, num_draws=50).draws)
+
+
+@pytest.mark.parametrize("data", [DATA + 0.1, DATA * np.nan])
+def test_another_density_is_refused(result, data):
+    with pytest.raises(ValueError, match="does not match the saved state"):
+        resume(result, data)
+
+
+def test_a_density_of_another_shape_is_refused(result):
+    with pytest.raises(ValueError, match="does not match the saved state"):
+        resume(result, np.zeros(5))
+
+
+@pytest.mark.parametrize("share", [0, 0.01, 0.5, 0.999])
+def test_a_truncated_file_is_refused(saved, share):
+    saved.write_bytes(saved.read_bytes()[: int(share * saved.stat().st_size)])
+    with pytest.raises(ValueError, match="truncated"):
+        prlmc_jax.load(saved)
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda file: file.write(b"mean,sd"),
+        lambda file: np.save(file, DATA),
+        lambda file: np.savez(file, x=DATA),
+        lambda file: np.savez(file, header=np.array({}, object)),
+    ],
+)
+def test_a_foreign_file_is_refused(tmp_path, write):
+    with (tmp_path / "other").open("wb") as file:
+        write(file)
+    with pytest.raises(ValueError, match="not written by prlmc_jax"):
+        prlmc_jax.load(tmp_path / "other")
+
+
+def test_a_newer_file_is_refused(saved):
+    arrays = dict(np.load(saved))
+    np.savez(saved, **arrays | {"header": str(arrays["header"]).replace('on": 1', 'on": 2')})
+    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+        prlmc_jax.load(saved)
+
+
+def test_a_64_bit_file_is_not_silently_rounded(saved):
+    with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
+        prlmc_jax.load(saved)
+
+
+def test_a_failed_save_leaves_the_old_file(result, saved, monkeypatch):
+    def full_disk(_):
+        raise OSError("no space left")
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match="no space"):
+        resume(result, num_draws=10).save(saved)
+    assert saved.read_bytes() == before
+    assert os.listdir(saved.parent) == [saved.name]
+
+
+def test_a_failed_checkpoint_warns_and_loses_no_draws(result, tmp_path, monkeypatch):
+    def full_disk(_):
+        raise OSError("no space left")
+
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.warns(SamplingWarning, match="no space left"):
+        assert_same(sample(num_draws=100, checkpoint=tmp_path / "run.npz"), result)
+
+
+def test_a_checkpoint_in_a_missing_folder_is_refused_before_sampling(tmp_path):
+    with pytest.raises(FileNotFoundError, match="checkpoint"):
+        sample(checkpoint=tmp_path / "missing" / "run.npz")
+
+
+@pytest.mark.parametrize(
+    "tree",
+    [0, [0, (0, None)], {"a/b": {"": 0}, "header": [0]}, {1: 0}, collections.OrderedDict(b=0, a=0)],
+)
+def test_containers_and_their_keys_survive_a_file(tree):
+    structure = jax.tree.structure(tree)
+    assert tree_json.structure(json.loads(json.dumps(tree_json.of(structure)))) == structure
+
+
+def test_a_users_class_comes_back_with_its_fields(tmp_path):
+    @jax.tree_util.register_dataclass
+    @dataclasses.dataclass
+    class Kept:
+        rate: jax.Array
+
+    with warnings.catch_warnings(action="ignore"):
+        kept = sample(num_draws=10, keep=lambda position: Kept(position["log_rate"]))
+    kept.save(tmp_path / "kept.npz")
+    assert_same(prlmc_jax.load(tmp_path / "kept.npz").draws.rate, kept.draws.rate)
