@@ -76,8 +76,9 @@ def sample(
         ((16, 1000), 3.0)
     """
     layout, points, num_chains = starts.flatten(initial_position, start_per_chain, num_chains)
-    form = Form(layout, checks.count("num_midpoints", num_midpoints), keep is None, keep)
-    setup = Setup(num_chains, form.num_midpoints, Batching.checked(devices, None, batch_size))
+    batching = Batching.checked(devices, None, batch_size)
+    setup = Setup(num_chains, checks.count("num_midpoints", num_midpoints), batching)
+    form = Form(layout, setup.num_midpoints, keep is None, keep, batching.spans_hosts)
     job = make_job(
         logdensity_fn, args, form, setup, num_draws, target_ess, max_rounds, progress, checkpoint
     )
@@ -118,6 +119,7 @@ def resume(
         had = "did not use keep, so leave it out" if form.stores_position else "used keep: pass it"
         raise ValueError(f"The run {had} when you resume.")
     batching = Batching.checked(devices, None, batch_size)
+    form = dataclasses.replace(form, spans_hosts=batching.spans_hosts)
     setup = Setup(len(snapshot.positions), form.num_midpoints, batching)
     last_round = int(snapshot.rounds) + checks.count("max_rounds", max_rounds)
     starts.check_fit(logdensity_fn, form.layout, args)

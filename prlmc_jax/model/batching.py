@@ -44,6 +44,10 @@ class Batching:
         size = None if batch_size is None else checks.count("batch_size", batch_size)
         return cls(chosen, axis_name, size)
 
+    @property
+    def spans_hosts(self) -> bool:
+        return len({device.process_index for device in self.devices or ()}) > 1
+
     def place(self, tree: Any) -> Any:
         """Copy arrays to every device that will need them, so that no later call has to."""
         if self.devices is None or checks.is_traced(tree):

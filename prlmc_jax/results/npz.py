@@ -40,8 +40,11 @@ def writable_path(name: str, path: str | os.PathLike[str]) -> Path:
 
 
 def write(record: Record, path: Path) -> None:
-    """Replace `path` in one step, so that a crash leaves the old file. Only process 0 writes."""
-    if jax.process_index() != 0:
+    """Replace `path` in one step, so that a crash leaves the old file.
+
+    Of the processes that share a run, only the first writes.
+    """
+    if record.form.spans_hosts and jax.process_index() != 0:
         return
     form, snapshot, draws, ending = jax.device_get(record)
     header = {

@@ -28,7 +28,7 @@ def overview(record: Record, diagnostics: Diagnostics, max_rows: int) -> Figure:
     """The figure belongs to pyplot, so `plt.show()` and notebooks display it."""
     record, diagnostics = jax.device_get((record, diagnostics))
     layout = Layout.of(record.draws.position, leading_axes=2)
-    values, names = layout.flatten(record.draws.position), layout.names()
+    values, names = layout.flatten(record.draws.position), record.form.stored_names(layout)
     ess, r_hat = layout.flatten(diagnostics.ess), layout.flatten(diagnostics.r_hat)
     shown = np.sort(np.argsort(ess, kind="stable")[:max_rows]) if values.size else np.arange(0)
 

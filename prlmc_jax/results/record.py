@@ -33,6 +33,16 @@ class Form:
     stores_position: bool
     keep: Callable[[PyTree], PyTree] | None = None
     """What it stores otherwise. A saved file cannot hold this function."""
+    spans_hosts: bool = False
+    """Whether several processes made the run together, so that each holds a copy."""
+
+    def position_names(self) -> list[str]:
+        """What messages call each coordinate of the flat position."""
+        return self.layout.names()
+
+    def stored_names(self, stored: Layout) -> list[str]:
+        """What tables and messages call each number of a draw."""
+        return stored.names()
 
 
 class Record(NamedTuple):

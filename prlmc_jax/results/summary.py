@@ -36,7 +36,7 @@ def table(record: Record, diagnostics: Diagnostics, max_rows: int) -> str:
             f"{ess[i]:.0f}",
             f"{r_hat[i]:.3f}",
         )
-        for i, name in enumerate(layout.names()[:shown])
+        for i, name in enumerate(record.form.stored_names(layout)[:shown])
     ]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [

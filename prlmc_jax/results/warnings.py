@@ -41,7 +41,7 @@ class _Report:
 
     @functools.cached_property
     def names(self) -> list[str]:
-        return self.record.form.layout.names()
+        return self.record.form.position_names()
 
     def hopeless(self) -> str:
         if stages.has_bad_start(self.snapshot):
@@ -121,19 +121,20 @@ class _Report:
         if num_draws < convergence.FEWEST_DRAWS or np.isnan(ess).all():
             return
         # Short chains that mix well differ by chance, the more so the more quantities there are.
+        names = self.record.form.stored_names(self.stored)
         freedom = 2 * num_chains - 1
         chance = 2 * scipy.stats.chi2.isf(1e-4 / len(ess), freedom) / freedom / (num_draws // 2 - 1)
         if (r_hat > max(1.05, np.sqrt(1 + chance))).any():
             worst = np.nanargmax(r_hat)
             yield (
-                f"R-hat is {r_hat[worst]:.2f} for {self.stored.names()[worst]}: the chains "
+                f"R-hat is {r_hat[worst]:.2f} for {names[worst]}: the chains "
                 "disagree. Run longer. If that does not help, the posterior has separated modes, "
                 "is improper, or needs you to reparameterise it."
             )
         elif np.nanmin(ess) < min(100, num_chains * num_draws / 20):
             worst = np.nanargmin(ess)
             yield (
-                f"The effective sample size of {self.stored.names()[worst]} is only "
+                f"The effective sample size of {names[worst]} is only "
                 f"{ess[worst]:.0f}. Run longer, with target_ess, or reparameterise the model."
             )
 
