@@ -72,7 +72,7 @@ def main() -> None:
             goals[PRECISE_ESS] = PRECISE_TOLERANCES
         for ess, tolerances in goals.items():
             runs = [run(target, seed, target_ess=ess, **mode) for seed in range(options.seeds)]
-            print(f"| {' | '.join(row(name, ess, runs))} |", flush=True)
+            print(tables.line(row(name, ess, runs)), flush=True)
             wrong += sum(run.is_silently_wrong(*tolerances) for run in runs)
             if name in targets.POSTERIORDB and ess == ESS:
                 medians.append(statistics.median(run.rounds for run in runs))

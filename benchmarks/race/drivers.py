@@ -11,15 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks.race.meters import Density, Stopwatch
-from benchmarks.race.peers import Args, Peer
+from benchmarks.race.peers import GROWTH, Args, Peer
 from benchmarks.race.samplers import Recipe
 from benchmarks.targets import Target
 from benchmarks.targets.ess import FEWEST_DRAWS, EssGoal
 
 BLOCK = 128
 """The most steps in one call of a peer's compiled loop."""
-GROWTH = 0.02
-"""A peer's ESS is checked whenever its draws have grown by this share, which bounds overshoot."""
 
 
 def build_peer(recipe: Recipe, logdensity: Density, size: int) -> Peer:

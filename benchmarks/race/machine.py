@@ -4,26 +4,31 @@ import os
 import platform
 import re
 from importlib import metadata
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import jax
 
-PACKAGES = "jax", "jaxlib", "blackjax", "numpyro", "arviz", "optax", "numpy", "scipy"
+PACKAGES = "jax", "jaxlib", "blackjax", "numpyro", "nutpie", "arviz", "optax", "numpy", "scipy"
 
 
 def describe() -> dict[str, Any]:
     """The devices that JAX finds, the processor, the cores open to this process, and versions."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    versions = {package: metadata.version(package) for package in PACKAGES}
+    versions = {package: metadata.version(package) for package in PACKAGES if find_spec(package)}
     return {
         "devices": [device.device_kind for device in jax.devices()],
         "processor": _processor(),
-        "cores": cores,
+        "cores": cores(),
         "system": f"{platform.system()} {platform.machine()}",
         "xla_flags": os.environ.get("XLA_FLAGS", ""),
         "versions": {"python": platform.python_version(), **versions},
     }
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def in_words(machine: dict[str, Any]) -> str:

@@ -20,7 +20,7 @@ from benchmarks import targets
 from benchmarks.race import machine
 from benchmarks.race.drivers import OurDriver, PeerDriver
 from benchmarks.race.meters import Counter, Stopwatch, peak_mib
-from benchmarks.race.samplers import NEED_X64, recipe
+from benchmarks.race.samplers import NEED_X64, NUTPIE, recipe
 from benchmarks.targets.ess import smallest_ess
 
 ESS = 1000
@@ -97,13 +97,20 @@ def _in_fresh_process(function: Any, *arguments: Any) -> Any:
 
 
 def _configured(function: Any, job: Job, *arguments: Any) -> Any:
-    jax.config.update("jax_enable_x64", job.target not in targets.LARGE or job.sampler in NEED_X64)
+    configure(job)
+    return function(job, *arguments)
+
+
+def configure(job: Job) -> None:
+    """Set JAX up in this process as the job needs it."""
+    jax.config.update(
+        "jax_enable_x64", job.target not in targets.LARGE or job.sampler.startswith(NEED_X64)
+    )
     jax.config.update("jax_enable_compilation_cache", False)
     # Otherwise one program could run while the next compiles, and be booked as compilation.
     jax.config.update("jax_cpu_enable_async_dispatch", False)
     # JAX logs the exception by which a cap ends a run.
     logging.getLogger("jax").setLevel(logging.CRITICAL)
-    return function(job, *arguments)
 
 
 def _count(job: Job, seeds: tuple[int, ...]) -> Record:
@@ -135,7 +142,12 @@ class _Session:
         self._first: tuple[np.ndarray, float] | None = None
         self.recipe = recipe(job.sampler, job.target)
         density = self._counter.watch(target.logdensity) if counted else target.logdensity
-        if self.recipe.builder:
+        if self.recipe.builder == NUTPIE:
+            from benchmarks.race.peers import nutpie_nuts  # No other sampler should import it.
+
+            caps = job.max_rounds, job.max_seconds
+            self._driver = nutpie_nuts.Driver(self.recipe.settings, target, self._counter, caps)
+        elif self.recipe.builder:
             self._driver = PeerDriver(self.recipe, target, density)
         else:
             self._driver = OurDriver(self.recipe, target, density, job.max_rounds)
@@ -151,6 +163,8 @@ class _Session:
         self._capped = False
         try:
             self._driver.run(seed, clock, self._job.ess, length)
+        except TimeoutError:
+            self._capped = True
         except Exception:
             # The cap's own exception comes back from compiled code under another type.
             if not self._capped:

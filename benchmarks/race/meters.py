@@ -2,6 +2,7 @@
 
 import resource
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -28,6 +29,11 @@ class Counter:
 
     def reset(self) -> None:
         self.rounds = self.gradients = self.width = 0
+
+    def set_from_chains(self, gradients: list[int]) -> None:
+        """Take the counts of chains that run side by side and never wait for one another."""
+        self.rounds, self.gradients = max(gradients, default=0), sum(gradients)
+        self.width = len(gradients)
 
     def watch(self, logdensity: Density) -> Density:
         """The same density, counted however it is batched, differentiated or compiled."""
@@ -73,6 +79,7 @@ class Stopwatch:
 
     def __init__(self) -> None:
         self._depth = 0
+        self._lock = threading.Lock()  # Programs may compile side by side.
         self._since: np.ndarray | None = None
         self.reset()
 
@@ -100,8 +107,9 @@ class Stopwatch:
 
     def _nest(self, change: int, event: str, *_: Any, **__: Any) -> None:
         if event.startswith(self._COMPILING):
-            self._book()
-            self._depth += change
+            with self._lock:
+                self._book()
+                self._depth += change
 
     def _book(self) -> None:
         now = _now()

@@ -16,13 +16,26 @@ LABELS = {
     "nuts_dense": "BlackJAX NUTS, dense",
     "nuts_low_rank": "BlackJAX NUTS, low rank",
     "nuts_numpyro": "NumPyro NUTS",
+    "nutpie": "nutpie",
+    "nutpie_low_rank": "nutpie, low rank",
     "chees": "ChEES",
     "chees_expert": "ChEES in the Hessian's frame",
     "mclmc": "MCLMC",
     "laps": "LAPS",
 }
-COLOURS = "black", "#0072b2", "#56b4e9", "#7f7f7f", "#e69f00", "#d55e00", "#009e73", "#cc79a7"
-MARKERS = "*s^vDoPX"
+COLOURS = (
+    "black",
+    "#0072b2",
+    "#56b4e9",
+    "#7f7f7f",
+    "#332288",
+    "#882255",
+    "#e69f00",
+    "#d55e00",
+    "#009e73",
+    "#cc79a7",
+)
+MARKERS = "*s^v<>DoPX"
 AXIS_LABELS = {
     "rounds": "sequential gradient rounds",
     "gradients": "gradients",

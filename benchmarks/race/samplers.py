@@ -5,23 +5,27 @@ trajectories are cut short where that is safe. Trial runs used seeds that the ra
 `prlmc_jax.sample` runs with its defaults everywhere.
 """
 
+import json
 import re
 from typing import Any, NamedTuple
 
-from benchmarks.targets import LARGE, POSTERIORDB
+from benchmarks.targets import LARGE, ORDINARY, POSTERIORDB
 
 
 class Recipe(NamedTuple):
-    """`builder` is a function in `benchmarks.race.peers`, or None for `prlmc_jax.sample`."""
+    """`builder` is a name in `benchmarks.race.peers`, or None for `prlmc_jax.sample`."""
 
     builder: str | None
     settings: dict[str, Any]
 
 
+NUTPIE = "nutpie_nuts.Driver"
 _PEERS = {
     "nuts_dense": Recipe("blackjax_nuts.dense", {"chains": 4, "warmup": 500, "depth": 7}),
     "nuts_low_rank": Recipe("blackjax_nuts.low_rank", {"chains": 4, "warmup": 200, "depth": 7}),
     "nuts_numpyro": Recipe("numpyro_nuts.nuts", {"chains": 4, "warmup": 500, "depth": 7}),
+    "nutpie": Recipe(NUTPIE, {"chains": 4, "warmup": 400, "low_rank": False}),
+    "nutpie_low_rank": Recipe(NUTPIE, {"chains": 4, "warmup": 400, "low_rank": True}),
     "chees": Recipe("chees.plain", {"chains": 64, "warmup": 200, "max_steps": 100}),
     "chees_expert": Recipe("chees.expert", {"chains": 64, "warmup": 100, "max_steps": 100}),
     "mclmc": Recipe("microcanonical.mclmc", {"chains": 16, "warmup": 1000}),
@@ -29,6 +33,12 @@ _PEERS = {
 }
 
 _WELL_SCALED = "eight_schools", "garch", "gp"
+_MULTILEVEL = (
+    "eight_schools_centered",
+    "rats",
+    "radon_intercept",
+    *(name for name in ORDINARY if name not in ("hmm", "mixture")),
+)
 _NEARLY_GAUSSIAN = "kidscore", "ark", "garch", "diamonds", "gp", "irt", "ill_conditioned", *LARGE
 _TUNED: list[tuple[tuple[str, ...], tuple[str, ...], dict[str, int]]] = [
     # peers, targets, and the settings that differ there
@@ -36,6 +46,9 @@ _TUNED: list[tuple[tuple[str, ...], tuple[str, ...], dict[str, int]]] = [
     (("nuts_dense", "nuts_numpyro"), ("kidscore",), {"warmup": 300}),
     (("nuts_dense", "nuts_numpyro"), ("diamonds", "ill_conditioned"), {"depth": 10}),
     (("nuts_dense", "nuts_numpyro"), LARGE, {"warmup": 1000, "depth": 5}),
+    (("nuts_numpyro",), _MULTILEVEL, {"dense": False}),
+    (("nuts_numpyro",), ("radon_intercept",), {"warmup": 200}),
+    (("nutpie", "nutpie_low_rank"), (*_WELL_SCALED, "kidscore", "ark", "irt"), {"warmup": 100}),
     (("nuts_low_rank",), POSTERIORDB, {"warmup": 100}),
     (("nuts_low_rank",), ("diamonds",), {"warmup": 600, "depth": 8}),
     (("chees",), _WELL_SCALED, {"warmup": 50, "max_steps": 8}),
@@ -65,7 +78,20 @@ _VARIANT = re.compile(r"prlmc(?:_([1-9]\d*)x([1-9]\d*))?(_fine)?")
 
 
 def recipe(name: str, target: str | None = None) -> Recipe:
-    """How to run a peer, or a variant of ours named `prlmc[_CHAINSxR][_fine]`."""
+    """How to run a peer, or a variant of ours named `prlmc[_CHAINSxR][_fine]`.
+
+    Any name may end in further settings, as `prlmc+width=256` and `prlmc+exact=true` do.
+    """
+    base, *changes = name.split("+")
+    builder, settings = _plain_recipe(base, target)
+    try:
+        extra = {key: json.loads(value) for key, value in (each.split("=") for each in changes)}
+    except ValueError:
+        raise ValueError(f"Write the settings of {name!r} as +width=256 or +exact=true.") from None
+    return Recipe(builder, settings | extra)
+
+
+def _plain_recipe(name: str, target: str | None) -> Recipe:
     if name in PEERS:
         builder, settings = _PEERS[name]
         for peers, targets, changes in _TUNED:

@@ -26,6 +26,7 @@ over seeds, with the range in brackets. A run finishes only if its means are wit
 endless.
 
 - A round is one batched call of the density, counted from outside. Width is the largest batch.
+  nutpie batches nothing: its rounds are the gradients of its busiest chain.
 - Warm times leave out tracing and compiling. Cold times add what a fresh process spent on these.
   Unless the race ran with `--fresh`, that part and the memory are measured on one seed.
 - Peak memory is the rise in the process's peak, compiler included.
@@ -129,4 +130,9 @@ def number(value: float) -> str:
 
 def table(header: list[str], lines: list[list[str]]) -> str:
     """A Markdown table."""
-    return "\n".join(f"| {' | '.join(line)} |" for line in [header, ["---"] * len(header), *lines])
+    return "\n".join(map(line, [header, ["---"] * len(header), *lines]))
+
+
+def line(entries: list[str]) -> str:
+    """One row of a Markdown table."""
+    return f"| {' | '.join(entries)} |"

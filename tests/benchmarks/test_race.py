@@ -54,7 +54,9 @@ def test_stopwatch_books_compilation_only_when_there_is_some():
         assert clock.working[0] > 0
 
 
-@pytest.mark.parametrize("name", [name for name in samplers.PEERS if name != "chees_expert"])
+@pytest.mark.parametrize(
+    "name", [name for name in samplers.PEERS if not name.startswith(("chees_expert", "nutpie"))]
+)
 def test_every_peer_still_fits_its_package(name):
     # The expert's warm-up cannot be traced. The quick race runs it.
     recipe, key = samplers.recipe(name), jax.random.key(0)
@@ -64,7 +66,15 @@ def test_every_peer_still_fits_its_package(name):
 
 
 @pytest.fixture
-def exact_peer(monkeypatch):
+def normal_target(monkeypatch):
+    """Make every target a standard normal, and every stage run in this process."""
+    target = targets.Target("normal", gaussian, (), jnp.zeros(2), lambda _: (0.0, 1.0))
+    monkeypatch.setattr(targets, "load", lambda _: target)
+    monkeypatch.setattr(measure, "_in_fresh_process", lambda call, *inputs: call(*inputs))
+
+
+@pytest.fixture
+def exact_peer(monkeypatch, normal_target):
     """Run a peer that spends one round on each exact draw from N(shift, I), after five wasted."""
 
     def run(shift=0.0, seeds=(0,), max_rounds=10_000):
@@ -75,10 +85,7 @@ def exact_peer(monkeypatch):
 
             return Peer(lambda key, start, args: start, step, discard=5)
 
-        target = targets.Target("normal", gaussian, (), jnp.zeros(2), lambda _: (0.0, 1.0))
-        monkeypatch.setattr(targets, "load", lambda _: target)
         monkeypatch.setattr("benchmarks.race.drivers.build_peer", build)
-        monkeypatch.setattr(measure, "_in_fresh_process", lambda call, *inputs: call(*inputs))
         return measure.count(Job("nuts_dense", "banana", seeds, 1000, max_rounds, 600.0))
 
     return run
@@ -109,6 +116,23 @@ def test_a_capped_run_reports_its_ess_and_later_seeds_are_skipped(exact_peer):
     assert tables.outcome(cell).startswith("2/2 not reached within the cap (ESS ")
 
 
+@pytest.mark.parametrize("name", ["nutpie", "nutpie_low_rank"])
+def test_nutpie_stops_at_the_ess_or_at_the_cap_and_pays_for_its_busiest_chain(name, normal_target):
+    pytest.importorskip("nutpie")
+    (run,) = measure.count(Job(f"{name}+warmup=60", "banana", (0,), 300, 10_000, 600.0))["runs"]
+    assert (run["status"], run["width"]) == (FINISHED, 4)
+    assert 300 <= run["ess"] < 400
+    assert 60 + run["length"] < run["gradients"] / 4 <= run["rounds"] < run["gradients"] / 3
+    (run,) = measure.count(Job(f"{name}+warmup=60", "banana", (0,), 300, 50, 600.0))["runs"]
+    assert (run["status"], run["ess"]) == (CAPPED, 0)
+
+
+def test_settings_in_a_name_override_those_for_the_target():
+    settings = samplers.recipe("chees_expert+chains=256", "garch").settings
+    assert settings == {"chains": 256, "warmup": 50, "max_steps": 5}
+    assert samplers.recipe("prlmc+exact=true").settings["exact"] is True
+
+
 def test_failed_seeds_count_as_endless():
     runs = [{"status": s, "rounds": r} for s, r in [(FINISHED, 30), (WRONG, 1), (FINISHED, 20)]]
     assert spread({"runs": runs}, "rounds") == (30, 20, np.inf)
@@ -126,6 +150,7 @@ def test_a_row_that_is_run_again_replaces_only_itself(tmp_path):
     ("arguments", "message"),
     [
         ("--samplers prlmc_0x4", "no sampler 'prlmc_0x4'"),
+        ("--samplers prlmc+width", "Write the settings"),
         ("--targets apple", "no target 'apple'"),
         ("--seeds 0", "--seeds must be positive"),
     ],

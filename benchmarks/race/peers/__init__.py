@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import jax
 
 Args = tuple[jax.Array, ...]
+GROWTH = 0.02
+"""A peer's ESS is checked whenever its draws have grown by this share, which bounds overshoot."""
 
 
 class Peer(NamedTuple):

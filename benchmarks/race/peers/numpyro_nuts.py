@@ -12,7 +12,9 @@ LARGEST_DENSE = 100
 """Above this size the warm-up has too few draws to estimate a dense mass matrix."""
 
 
-def nuts(logdensity: Density, size: int, *, chains: int, warmup: int, depth: int) -> Peer:
+def nuts(
+    logdensity: Density, size: int, *, chains: int, warmup: int, depth: int, dense: bool = True
+) -> Peer:
     """As in NumPyro's own driver, one compiled step serves both warm-up and sampling."""
     init, move = hmc(potential_fn_gen=lambda *args: lambda x: -logdensity(x, *args), algo="NUTS")
 
@@ -22,7 +24,7 @@ def nuts(logdensity: Density, size: int, *, chains: int, warmup: int, depth: int
             return init(
                 position,
                 warmup,
-                dense_mass=size <= LARGEST_DENSE,
+                dense_mass=dense and size <= LARGEST_DENSE,
                 trajectory_length=None,
                 max_tree_depth=(depth, 10),
                 model_args=args,
