@@ -43,6 +43,16 @@ class Result:
         num_chains = self._record.snapshot.logdensities.shape[-1]
         return self.rounds * num_chains * self._record.form.num_midpoints
 
+    def get_samples(self, group_by_chain: bool = False) -> PyTree:
+        """The draws as NumPyro's `MCMC` gives them: one chain after another, unless grouped."""
+        if group_by_chain:
+            return jax.tree.map(lambda leaf: leaf, self.draws)
+        *runs, num_chains, num_draws = self._record.draws.logdensity.shape
+        return jax.tree.map(
+            lambda leaf: leaf.reshape(*runs, num_chains * num_draws, *leaf.shape[len(runs) + 2 :]),
+            self.draws,
+        )
+
     def warnings(self) -> list[str]:
         """The messages that `sample` warns with. Use this on a result that left a `jit`."""
         return messages(record_of(self), self.diagnostics)
@@ -61,11 +71,20 @@ class Result:
         *,
         coords: Mapping[str, Any] | None = None,
         dims: Mapping[str, Sequence[str]] | None = None,
+        log_likelihood: bool = False,
     ) -> Any:
-        """The draws and their statistics as ArviZ's `InferenceData` (0.23) or `DataTree` (1.x)."""
+        """The draws and their statistics as ArviZ's `InferenceData` (0.23) or `DataTree` (1.x).
+
+        A result that came from a model also gives `observed_data`, and the model's dims.
+
+        Args:
+            coords: The labels along each named axis.
+            dims: The names of each variable's axes, apart from chain and draw.
+            log_likelihood: Add the pointwise log likelihood of a NumPyro model, for `arviz.loo`.
+        """
         from prlmc_jax.results.arviz import convert
 
-        return convert(record_of(self), coords, dims)
+        return convert(record_of(self), coords, dims, log_likelihood)
 
     def plot(self, max_rows: int = 6) -> Any:
         """A matplotlib figure of the warm-up, and of traces and marginals for the lowest ESS."""

@@ -1,16 +1,19 @@
 """A NumPyro model as an unconstrained log density, a start, and the way back to its sites."""
 
+import warnings
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 from numpyro import handlers
-from numpyro.infer.util import initialize_model
+from numpyro.infer.util import constrain_fn, potential_energy
 
+from prlmc_jax.model.forward_mode import in_forward_mode
 from prlmc_jax.model.layout import PyTree
 from prlmc_jax.model.potential import LogDensity
-
-Model: TypeAlias = Callable[..., Any]
+from prlmc_jax.numpyro import angles, partly_observed, starts
+from prlmc_jax.numpyro.sites import FixedKey, Kind, Sites, survey
+from prlmc_jax.numpyro.sites import Model as Model
 
 
 class ModelFunctions(NamedTuple):
@@ -31,40 +34,57 @@ def initialize(
     init_strategy: Callable[..., Any],
     args: tuple[Any, ...],
     kwargs: Mapping[str, Any],
+    *,
+    forward_mode_differentiation: bool = False,
+    sites: Sites | None = None,
 ) -> tuple[PyTree, ModelFunctions]:
     """An unconstrained start, or one for each of a batch of keys, and the model's functions."""
-    if not callable(model):
-        raise TypeError(f"model must be a NumPyro model function, but got {model!r}.")
-    try:
-        info = initialize_model(
-            key,
-            model,
-            init_strategy=init_strategy,
-            dynamic_args=True,
-            model_args=tuple(args),
-            model_kwargs=dict(kwargs),
-        )
-    except ImportError as error:
-        if "funsor" not in str(error):
-            raise
-        started = handlers.substitute(handlers.seed(model, 0), substitute_fn=init_strategy)
-        sites = _discrete_sites(handlers.trace(started).get_trace(*args, **kwargs))
-        raise ImportError(
-            f"The latent sites {sites} are discrete, so they have no gradient. To have NumPyro sum "
-            "them out, run: pip install funsor. Or sum them out in the model, as "
-            "MixtureSameFamily does."
-        ) from error
-    if not info.param_info.z:
-        raise ValueError(
-            "The model has no continuous latent site, so there is nothing to sample. It needs a "
-            "numpyro.sample call with a continuous distribution and no obs."
-        )
-    return info.param_info.z, ModelFunctions(info.potential_fn, info.postprocess_fn)
+    sites = sites or survey(model, tuple(args), dict(kwargs))
+    functions = functions_of(sites, forward_mode_differentiation)
+    potential = functions.potential(*args, **kwargs)
+    position = starts.find(key, sites, potential, init_strategy, args, kwargs)
+    if notice := partly_observed.notice(sites, args, kwargs):
+        warnings.warn(notice, stacklevel=3)
+    return position, functions
 
 
-def _discrete_sites(trace: Mapping[str, Any]) -> list[str]:
-    return [
-        name
-        for name, site in trace.items()
-        if site["type"] == "sample" and not site["is_observed"] and site["fn"].support.is_discrete
-    ]
+def functions_of(sites: Sites, forward_mode_differentiation: bool) -> ModelFunctions:
+    """They hold no data, and so serve any arguments that give the same sites."""
+    if not isinstance(forward_mode_differentiation, bool):
+        raise TypeError(
+            "forward_mode_differentiation must be True or False, but got "
+            f"{forward_mode_differentiation!r}."
+        )
+    circular, masked = angles.find(sites), partly_observed.find(sites)
+    sums_out = bool(sites.of_kind(Kind.DISCRETE))
+    model = FixedKey(sites.model)
+    model = _enumerated(model, sites) if sums_out else model
+
+    def potential(*args: Any, **kwargs: Any) -> Callable[[PyTree], jax.Array]:
+        def energy(position: PyTree) -> Any:
+            values = angles.from_plane(position, circular)
+            with handlers.trace() as trace:
+                total = potential_energy(model, args, kwargs, values, enum=sums_out)
+            total += angles.potential(position, circular)
+            return total + partly_observed.potential(position, trace, masked)
+
+        return in_forward_mode(energy) if forward_mode_differentiation else energy
+
+    def constrain(*args: Any, **kwargs: Any) -> Callable[[PyTree], PyTree]:
+        def constrained(position: PyTree) -> PyTree:
+            values = angles.from_plane(position, circular)
+            values = constrain_fn(model, args, kwargs, values, return_deterministic=True)
+            return partly_observed.filled(values, masked)
+
+        return constrained
+
+    return ModelFunctions(potential, constrain)
+
+
+def _enumerated(model: Model, sites: Sites) -> Any:
+    from numpyro.contrib.funsor import config_enumerate, enum
+
+    if isinstance(sites.model, enum):
+        return model
+    dims = [plate.dim for site in sites.by_name.values() for plate in site.plates]
+    return enum(config_enumerate(model), min(dims, default=0) - 1)

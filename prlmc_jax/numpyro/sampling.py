@@ -4,16 +4,18 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
-from numpyro import handlers
-from numpyro.infer import init_to_uniform, init_to_value
-from numpyro.infer.util import constrain_fn
+from numpyro.infer import init_to_uniform
 
 from prlmc_jax import sampling
 from prlmc_jax.driver import starts
 from prlmc_jax.model import checks
-from prlmc_jax.model.layout import Layout, PyTree
-from prlmc_jax.numpyro.model import Model, initialize
+from prlmc_jax.model.layout import PyTree
+from prlmc_jax.numpyro import angles
+from prlmc_jax.numpyro.model import functions_of, initialize
+from prlmc_jax.numpyro.sites import Model, survey
+from prlmc_jax.numpyro.variables import variables_of
 from prlmc_jax.result import Result, record_of
+from prlmc_jax.results.variables import check_keep
 
 _Keep = Callable[[dict[str, jax.Array]], PyTree] | None
 
@@ -27,6 +29,7 @@ def sample(
     init_strategy: Callable[..., Any] = init_to_uniform,
     num_chains: int = starts.DEFAULT_CHAINS,
     keep: _Keep = None,
+    forward_mode_differentiation: bool = False,
     **options: Any,
 ) -> Result:
     """Draw from a NumPyro model with `prlmc_jax.sample`.
@@ -43,6 +46,8 @@ def sample(
         init_strategy: One of NumPyro's. It gives each chain a start of its own.
         num_chains: The chains, which share one warm-up.
         keep: A function of that dict of sites, whose output is stored in its place.
+        forward_mode_differentiation: Take gradients in forward mode, as a `lax.while_loop` needs.
+            That costs one pass through the model for each parameter.
         **options: Those of `prlmc_jax.sample`, such as `num_draws` or `target_ess`.
 
     Example:
@@ -57,13 +62,22 @@ def sample(
     init_key, key = jax.random.split(checks.key(rng_key))
     keys = jax.random.split(init_key, checks.count("num_chains", num_chains))
     kwargs = _checked(args, kwargs, keep)
-    positions, functions = initialize(keys, model, init_strategy, args, kwargs)
+    sites = survey(model, tuple(args), kwargs)
+    positions, functions = initialize(
+        keys,
+        model,
+        init_strategy,
+        args,
+        kwargs,
+        forward_mode_differentiation=forward_mode_differentiation,
+        sites=sites,
+    )
     return sampling.sample(
         key,
         functions.logdensity_fn(args, kwargs),
         positions,
         start_per_chain=True,
-        keep=_after(functions.constrain(*args, **kwargs), keep),
+        keep=variables_of(sites, functions, args, kwargs, keep),
         **options,
     )
 
@@ -75,6 +89,7 @@ def resume(
     args: tuple[Any, ...] = (),
     kwargs: Mapping[str, Any] | None = None,
     keep: _Keep = None,
+    forward_mode_differentiation: bool = False,
     **options: Any,
 ) -> Result:
     """Continue a run of this module's `sample`, and return its draws followed by the new ones.
@@ -82,22 +97,13 @@ def resume(
     The result may come from `prlmc_jax.load`. The model, its arguments and `keep` must be those
     of the run. The `options` are those of `prlmc_jax.resume`.
     """
-    kwargs = _checked(args, kwargs, keep)
-    form, snapshot, _, _ = record_of(result)
-    last = form.layout.unflatten(snapshot.positions[0])
-    if form.stores_position or not isinstance(last, dict):
-        raise ValueError("This result is not from prlmc_jax.numpyro.sample. Use prlmc_jax.resume.")
-    values = constrain_fn(handlers.seed(model, 0), args, kwargs, last)
-    position, functions = initialize(
-        jax.random.key(0), model, init_to_value(values=values), args, kwargs
+    kwargs, form = _checked(args, kwargs, keep), record_of(result).form
+    sites = survey(model, tuple(args), kwargs)
+    form.check_latent(
+        jax.eval_shape(lambda z: angles.to_plane(z, angles.find(sites)), sites.unconstrained)
     )
-    if Layout.of(position) != form.layout:
-        found, saved = (jax.tree.map(jax.typeof, sites) for sites in (position, last))
-        raise ValueError(
-            f"The model's latent sites are {found}, but the run's are {saved}. Resume with the "
-            "model and arguments that the run used."
-        )
-    keep = _after(functions.constrain(*args, **kwargs), keep)
+    functions = functions_of(sites, forward_mode_differentiation)
+    keep = variables_of(sites, functions, args, kwargs, keep)
     return sampling.resume(result, functions.logdensity_fn(args, kwargs), keep=keep, **options)
 
 
@@ -109,10 +115,5 @@ def _checked(args: Any, kwargs: Any, keep: Any) -> dict[str, Any]:
         )
     if kwargs is not None and not isinstance(kwargs, Mapping):
         raise TypeError(f"kwargs must be a dict, but got {type(kwargs).__name__}.")
-    if keep is not None and not callable(keep):
-        raise TypeError(f"keep must be a function of the dict of sites, but got {keep!r}.")
+    check_keep(keep)
     return dict(kwargs or {})
-
-
-def _after(constrain: Callable[[PyTree], PyTree], keep: _Keep) -> Callable[[PyTree], PyTree]:
-    return constrain if keep is None else lambda position: keep(constrain(position))

@@ -10,37 +10,90 @@ import numpy as np
 from prlmc_jax.model.extras import needs
 from prlmc_jax.model.layout import Layout
 from prlmc_jax.results.record import Record
+from prlmc_jax.results.variables import Variables
 
 with needs("arviz", "Result.to_arviz"):
     import arviz
     import xarray
 
 _SAMPLE_DIMS = ("chain", "draw")
-Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
+ATTRIBUTES = {"inference_library": "prlmc_jax"}
+_Arrays = Mapping[str, np.ndarray]
+_Group = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
 
 def convert(
-    record: Record, coords: Mapping[str, Any] | None, dims: Mapping[str, Sequence[str]] | None
+    record: Record,
+    coords: Mapping[str, Any] | None = None,
+    dims: Mapping[str, Sequence[str]] | None = None,
+    log_likelihood: bool = False,
 ) -> Any:
-    """The groups `posterior` and `sample_stats`. They share no memory with the record."""
-    draws = jax.tree.map(_portable, record.draws)
-    names = Layout.of(draws.position, leading_axes=2).leaf_names()
-    arrays = dict(zip(names, jax.tree.leaves(draws.position), strict=True))
-    posterior = _variables(arrays, _mapping("dims", dims))
-    labels = _labels(_sizes(posterior), _mapping("coords", coords))
-    statistics = {
-        "lp": (_SAMPLE_DIMS, draws.logdensity),
-        "diverging": (_SAMPLE_DIMS, draws.diverging),
-        "step_size": (_SAMPLE_DIMS, draws.step_size),
-    }
-    attrs = {"inference_library": "prlmc_jax", "sample_dims": list(_SAMPLE_DIMS)}
+    """Every group that the record can fill. They share no memory with it."""
+    coords, dims, model = _mapping("coords", coords), _mapping("dims", dims), record.form.variables
+    drawn = posterior(record)
+    observed = {} if model is None else jax.tree.map(_portable, dict(model.observed))
+    shapes = {name: array.shape for name, array in observed.items()}
+    shapes |= {name: array.shape[2:] for name, array in drawn.items()}
+    given = _given_axes(dims, shapes)
+    pointwise = _pointwise(record, log_likelihood)
+
+    def group(arrays: _Arrays, leading: tuple[str, ...]) -> _Group:
+        axes = {}
+        for name, array in arrays.items():
+            shape = array.shape[len(leading) :]
+            own = _model_axes(model, name, shape, shapes)
+            axes[name] = given[name][: len(shape)] if name in given else own
+        return _named(arrays, axes, leading)
+
     groups = {
-        "posterior": xarray.Dataset(posterior, labels, attrs),
-        "sample_stats": xarray.Dataset(statistics, {d: labels[d] for d in _SAMPLE_DIMS}, attrs),
+        "posterior": group(drawn, _SAMPLE_DIMS),
+        "sample_stats": statistics(record),
+        "log_likelihood": group(pointwise, _SAMPLE_DIMS),
+        "observed_data": group(observed, ()),
     }
+    sizes = _sizes([item for each in groups.values() for item in each.items()])
+    labels = _labels(sizes, _model_coords(model, sizes) | dict(coords))
+    return assemble({name: _dataset(each, labels) for name, each in groups.items() if each})
+
+
+def posterior(record: Record) -> dict[str, np.ndarray]:
+    """A copy of each leaf of the draws, by name."""
+    names = Layout.of(record.draws.position, leading_axes=2).leaf_names()
+    return dict(zip(names, map(_portable, jax.tree.leaves(record.draws.position)), strict=True))
+
+
+def statistics(record: Record) -> _Group:
+    """The contents of `sample_stats`, under ArviZ's names."""
+    draws = record.draws
+    named = {"lp": draws.logdensity, "diverging": draws.diverging, "step_size": draws.step_size}
+    return {name: (_SAMPLE_DIMS, _portable(values)) for name, values in named.items()}
+
+
+def assemble(groups: Mapping[str, Any]) -> Any:
+    """Put datasets in the installed ArviZ's container."""
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**groups)
     return xarray.DataTree.from_dict(groups)
+
+
+def _pointwise(record: Record, log_likelihood: bool) -> _Arrays:
+    if not isinstance(log_likelihood, bool | np.bool_):
+        raise TypeError(f"log_likelihood must be True or False, but got {log_likelihood!r}.")
+    if not log_likelihood:
+        return {}
+    if record.form.variables is None:
+        raise ValueError(
+            "log_likelihood needs the model, which a result of prlmc_jax.sample or of load does "
+            "not hold. For a NumPyro model, resume the run with prlmc_jax.numpyro.resume, or pass "
+            "result.get_samples() to numpyro.infer.log_likelihood."
+        )
+    return record.form.variables.log_likelihood(record.draws.position)
+
+
+def _dataset(group: _Group, labels: Mapping[str, Any]) -> Any:
+    used = {axis: labels[axis] for axes, _ in group.values() for axis in axes}
+    sample_dims = {"sample_dims": list(_SAMPLE_DIMS)} if "chain" in used else {}
+    return xarray.Dataset(group, used, ATTRIBUTES | sample_dims)
 
 
 def _portable(leaf: Any) -> np.ndarray:
@@ -55,24 +108,54 @@ def _mapping(name: str, value: Mapping[str, Any] | None) -> Mapping[str, Any]:
     return value or {}
 
 
-def _variables(arrays: dict[str, np.ndarray], dims: Mapping[str, Any]) -> Variables:
-    """Name every array and axis. xarray would take an array with an axis's name for its labels."""
+def _given_axes(
+    dims: Mapping[str, Any], shapes: Mapping[str, tuple[int, ...]]
+) -> dict[str, tuple[str, ...]]:
     for name in dims:
-        if name not in arrays:
-            raise ValueError(f"dims has the key {name!r}, but the draws hold only {list(arrays)}.")
-    given = {name: _axes(name, axes, arrays[name].shape[2:]) for name, axes in dims.items()}
-    axis_names = {*_SAMPLE_DIMS, *(axis for axes in given.values() for axis in axes)}
+        if name not in shapes:
+            raise ValueError(f"dims has the key {name!r}, but the draws hold only {list(shapes)}.")
+    return {name: _axes(name, axes, shapes[name]) for name, axes in dims.items()}
+
+
+def _model_axes(
+    model: Variables | None, name: str, shape: tuple[int, ...], reserved: Collection[str]
+) -> tuple[str | None, ...]:
+    """The model's name for each axis, where xarray can use it."""
+    if model is None:
+        return (None,) * len(shape)
+    # A log likelihood lacks the last axes of an observation, those of one event.
+    axes = model.axes_of(name, shape + np.shape(model.observed.get(name, 0))[len(shape) :])
+    names = [axis.name and axis.name.replace("/", ".") for axis in axes[: len(shape)]]
+    return tuple(
+        None if axis in reserved or axis in _SAMPLE_DIMS or names.count(axis) > 1 else axis
+        for axis in names
+    )
+
+
+def _model_coords(model: Variables | None, sizes: Mapping[str, int]) -> dict[str, Any]:
+    return {
+        axis.name: axis.labels
+        for axes in (model.axes.values() if model else ())
+        for axis in axes
+        if axis.name and axis.labels is not None and sizes.get(axis.name) == axis.size
+    }
+
+
+def _named(
+    arrays: _Arrays, known: Mapping[str, tuple[str | None, ...]], leading: tuple[str, ...]
+) -> _Group:
+    """Name every array and axis. xarray would take an array with an axis's name for its labels."""
+    axis_names = {*_SAMPLE_DIMS, *(axis for axes in known.values() for axis in axes if axis)}
     taken = {*arrays, *axis_names}
-    variables: Variables = {}
+    group: _Group = {}
     for name, array in arrays.items():
         new_name = name
         if name in axis_names or "/" in name or not name:  # A slash would name a group.
             new_name = _unused(name.replace("/", ".") or "_", taken)
-        defaults = (_unused(f"{new_name}_dim_{i}", taken) for i in range(array.ndim - 2))
-        axes = given.get(name) or tuple(defaults)
+        axes = [axis or _unused(f"{new_name}_dim_{i}", taken) for i, axis in enumerate(known[name])]
         taken.update([new_name, *axes])
-        variables[new_name] = (_SAMPLE_DIMS + axes, array)
-    return variables
+        group[new_name] = ((*leading, *axes), array)
+    return group
 
 
 def _axes(name: str, axes: Any, shape: tuple[int, ...]) -> tuple[str, ...]:
@@ -93,9 +176,9 @@ def _unused(name: str, taken: Collection[str]) -> str:
     return name
 
 
-def _sizes(variables: Variables) -> dict[str, int]:
+def _sizes(variables: Sequence[tuple[str, Any]]) -> dict[str, int]:
     sizes: dict[str, int] = {}
-    for name, (axes, array) in variables.items():
+    for name, (axes, array) in variables:
         for axis, size in zip(axes, array.shape, strict=True):
             if sizes.setdefault(axis, size) != size:
                 raise ValueError(

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 
 from prlmc_jax.model.layout import Layout, PyTree
+from prlmc_jax.results.variables import Variables
 from prlmc_jax.sampler.round import Draw
 from prlmc_jax.sampler.stages import Snapshot
 
@@ -36,13 +37,32 @@ class Form:
     spans_hosts: bool = False
     """Whether several processes made the run together, so that each holds a copy."""
 
+    @property
+    def variables(self) -> Variables | None:
+        """What the modelling language knows of the run, if it came from one."""
+        return self.keep if isinstance(self.keep, Variables) else None
+
+    def check_latent(self, example: PyTree) -> None:
+        """Raise unless the run came from a model whose position is a dict like `example`."""
+        saved = self.layout.structure.unflatten(self.layout.leaves)
+        if self.stores_position or not isinstance(saved, dict):
+            raise ValueError("This result is not from a model. Use prlmc_jax.resume.")
+        found, saved = jax.tree.map(lambda x: f"{x.dtype}{list(x.shape)}", (example, saved))
+        if found != saved:
+            raise ValueError(
+                f"The model's latent variables are {found}, but the run's are {saved}. Resume "
+                "with the model and data that the run used."
+            )
+
     def position_names(self) -> list[str]:
         """What messages call each coordinate of the flat position."""
-        return self.layout.names()
+        if self.variables is None:
+            return self.layout.names()
+        return self.variables.names(self.layout, self.variables.aliases)
 
     def stored_names(self, stored: Layout) -> list[str]:
         """What tables and messages call each number of a draw."""
-        return stored.names()
+        return stored.names() if self.variables is None else self.variables.names(stored, {})
 
 
 class Record(NamedTuple):

@@ -1,0 +1,81 @@
+"""Give a proper density to the entries that a site with `obs_mask` does not use.
+
+NumPyro makes the site `y` from `y_observed` and a latent `y_unobserved` of the same shape. Where
+`y` is observed, nothing depends on the latent entry, so its density is flat.
+"""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from prlmc_jax.model import checks
+from prlmc_jax.numpyro.sites import Kind, Sites, Trace, read
+
+_MOST_NAMED = 5
+
+
+def find(sites: Sites) -> list[str]:
+    """The sites with an `obs_mask` and a continuous distribution."""
+    observed = sites.of_kind(Kind.OBSERVED)
+    return [
+        name
+        for name in sites.of_kind(Kind.DETERMINISTIC)
+        if f"{name}_unobserved" in sites.unconstrained and f"{name}_observed" in observed
+    ]
+
+
+def _unused(trace: Trace, name: str) -> jax.Array:
+    """Which events of the latent site are unused: those for which `name` took the observation."""
+    whole, latent = trace[name]["value"], trace[f"{name}_unobserved"]
+    is_observed = whole == jnp.broadcast_to(
+        jnp.asarray(trace[f"{name}_observed"]["value"], whole.dtype), whole.shape
+    )
+    shape = jnp.shape(latent["value"])
+    batch = shape[: len(shape) - latent["fn"].event_dim]
+    sizes = (1,) * (whole.ndim - len(shape)) + batch + (1,) * latent["fn"].event_dim
+    return jnp.all(is_observed, [i for i, size in enumerate(sizes) if size == 1]).reshape(batch)
+
+
+def potential(
+    position: Mapping[str, jax.Array], trace: Trace, names: Collection[str]
+) -> jax.Array | float:
+    """Make the unused entries standard normal. The law of the others does not change."""
+
+    def pinned(name: str) -> jax.Array:
+        mask, value = _unused(trace, name), position[f"{name}_unobserved"]
+        squares = jnp.sum(value**2, axis=range(mask.ndim, value.ndim))
+        return jnp.sum(jnp.where(mask, squares, 0)) / 2
+
+    return sum(map(pinned, names))
+
+
+def filled(values: Mapping[str, Any], names: Collection[str]) -> dict[str, Any]:
+    """Report the observation in each unused entry, in place of a number that means nothing."""
+    whole = {f"{name}_unobserved": values[name] for name in names}
+    return {**values, **{name: v for name, v in whole.items() if v.shape == values[name].shape}}
+
+
+def notice(sites: Sites, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> str | None:
+    """A message that names the unused entries, if there are any and their values can be read."""
+    if not (names := find(sites)):
+        return None
+    masks = read(lambda trace: {n: _unused(trace, n) for n in names}, sites.model, args, kwargs)
+    if checks.is_traced(masks):
+        return None
+    masks = jax.device_get(masks)
+    entries = [
+        f"{name}_unobserved{index.tolist() or ''}"
+        for name, mask in masks.items()
+        for index in np.argwhere(mask)[:_MOST_NAMED]
+    ]
+    if not entries:
+        return None
+    others = sum(int(mask.sum()) for mask in masks.values()) - len(entries)
+    return (
+        f"The model does not use {', '.join(entries)}{f' and {others} more' if others else ''}, "
+        "because obs_mask marks those entries as observed. Ignore their draws: they have no "
+        "effect on the rest of the posterior."
+    )

@@ -1,0 +1,136 @@
+"""`sample` and `resume` for a PyMC or Bambi model."""
+
+import inspect
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+
+from prlmc_jax import sampling
+from prlmc_jax.driver.starts import DEFAULT_CHAINS
+from prlmc_jax.model import checks
+from prlmc_jax.model.layout import PyTree
+from prlmc_jax.pymc import graph, spellings, starts
+from prlmc_jax.pymc.inference_data import to_inference_data
+from prlmc_jax.pymc.model import check_continuous, reported, resolve, settings, variables_of
+from prlmc_jax.result import Result, record_of
+from prlmc_jax.results.variables import check_keep
+
+_Keep = Callable[[dict[str, jax.Array]], PyTree] | None
+
+
+def sample(
+    draws: int | None = None,
+    *,
+    chains: int | None = None,
+    random_seed: Any = None,
+    initvals: starts.InitialValues = None,
+    var_names: Sequence[str] | None = None,
+    progressbar: bool | str | None = None,
+    idata_kwargs: Mapping[str, Any] | None = None,
+    return_inferencedata: bool = True,
+    model: Any = None,
+    keep: _Keep = None,
+    **options: Any,
+) -> Any:
+    """Draw from a PyMC or Bambi model with `prlmc_jax.sample`, and return what `pm.sample` would.
+
+    That is an `InferenceData` on PyMC 5 and a `DataTree` on PyMC 6. For a Bambi model it is what
+    `fit` would return.
+
+    Args:
+        draws: Draws for each chain: 1,000 unless this or `target_ess` is given.
+        chains: 16 by default. They share one warm-up, and more of them take fewer rounds.
+        random_seed: A number, a NumPy generator or a JAX key. By default each call differs.
+        initvals: Values to start near, by variable: one dict, or a list of one for each chain.
+        var_names: The variables to store. By default, the free and the deterministic ones.
+        progressbar: Whether to show a bar. By default only a long run does.
+        idata_kwargs: Arguments of `to_inference_data`, and `include_transformed`.
+        return_inferencedata: If False, return the `Result`, which can be saved and resumed.
+        model: A PyMC or Bambi model. By default, that of the `with` block.
+        keep: A function of the dict of those variables, whose output is stored in its place.
+        **options: Those of `prlmc_jax.sample`, such as `target_ess` or `checkpoint`.
+
+    Example:
+        >>> import pymc as pm, prlmc_jax.pymc
+        >>> with pm.Model():
+        ...     count = pm.Poisson("count", pm.Gamma("rate", 2, 1), observed=6)
+        ...     idata = prlmc_jax.pymc.sample(random_seed=0)
+        >>> round(float(idata.posterior["rate"].mean()))
+        4
+    """
+    began = time.perf_counter()
+    options = spellings.translated(options, draws=draws, chains=chains, progressbar=progressbar)
+    num_chains = options.pop("num_chains", None)
+    if num_chains is None:
+        num_chains = len(initvals) if isinstance(initvals, list | tuple) else DEFAULT_CHAINS
+    conversion, include_transformed = _conversion(idata_kwargs)
+    rng, (pymc_model, formula) = spellings.generator(random_seed), resolve(model)
+    check_keep(keep)
+    check_continuous(pymc_model)
+    names = reported(pymc_model, formula, var_names, include_transformed)
+    with settings():
+        drawers = starts.drawers(pymc_model, initvals, checks.count("num_chains", num_chains))
+        example = drawers[0](0)
+        logdensity_fn = graph.logdensity(pymc_model, example)
+        keep = variables_of(pymc_model, formula, names, example, keep)
+        positions = starts.finite(pymc_model, logdensity_fn, drawers, rng)
+        key = jax.random.key(rng.integers(2**31))
+        result = sampling.sample(
+            key, logdensity_fn, positions, start_per_chain=True, keep=keep, **options
+        )
+    if not return_inferencedata:
+        return result
+    seconds = time.perf_counter() - began
+    data = to_inference_data(result, model=model, **conversion)
+    data["posterior"].attrs["sampling_time"] = data["sample_stats"].attrs["sampling_time"] = seconds
+    return data
+
+
+def resume(
+    result: Result,
+    draws: int | None = None,
+    *,
+    var_names: Sequence[str] | None = None,
+    progressbar: bool | str | None = None,
+    model: Any = None,
+    keep: _Keep = None,
+    **options: Any,
+) -> Result:
+    """Continue a run of this module's `sample`, and return its draws followed by the new ones.
+
+    The result may come from `prlmc_jax.load`. The model and its data must be those of the run. A
+    run that used `keep` needs it again, and `var_names` too. The `options` are those of
+    `prlmc_jax.resume`. Pass the new result to `to_inference_data` for PyMC's form.
+    """
+    options = spellings.translated(options, draws=draws, progressbar=progressbar)
+    form, (model, formula) = record_of(result).form, resolve(model)
+    check_keep(keep)
+    check_continuous(model)
+    with settings():
+        example = starts.drawers(model, None, 1)[0](0)
+        form.check_latent(example)
+        known = reported(model, None, None, include_transformed=True)
+        if var_names is None and keep is None and isinstance(result.draws, dict):
+            var_names = [name for name in result.draws if name in known]
+        keep = variables_of(
+            model, formula, reported(model, formula, var_names, False), example, keep
+        )
+        return sampling.resume(result, graph.logdensity(model, example), keep=keep, **options)
+
+
+def _conversion(idata_kwargs: Any) -> tuple[dict[str, Any], bool]:
+    """Check them before the run, not after it. Returns `include_transformed` apart."""
+    if idata_kwargs is not None and not isinstance(idata_kwargs, Mapping):
+        raise TypeError(f"idata_kwargs must be a dict, but got {idata_kwargs!r}.")
+    given = dict(idata_kwargs or {})
+    include_transformed = bool(given.pop("include_transformed", False))
+    if given.pop("save_warmup", False):
+        raise ValueError("Leave out save_warmup: the draws of warm-up are not stored.")
+    known = inspect.signature(to_inference_data).parameters.keys() - {"result", "model"}
+    if unknown := sorted(given.keys() - known):
+        raise TypeError(
+            f"idata_kwargs has {unknown}, but takes only {sorted(known)} and 'include_transformed'."
+        )
+    return given, include_transformed

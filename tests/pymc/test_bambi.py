@@ -1,0 +1,65 @@
+"""With wide priors and known noise, the posterior of a regression is that of least squares."""
+
+import bambi
+import jax
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import scipy.stats
+import xarray
+
+import prlmc_jax.pymc
+from prlmc_jax.pymc import model as models
+from prlmc_jax.pymc import starts
+from prlmc_jax.pymc.bambi import ordered
+from prlmc_jax.results.arviz import assemble
+from tests.expect import assert_moments
+
+RNG = np.random.default_rng(0)
+DATA = pd.DataFrame({"x": RNG.normal(5, 1, 60), "kind": list("abc") * 20, "site": list("uv") * 30})
+DATA["y"] = 1 + 2 * DATA["x"] + (DATA["kind"] == "c") + RNG.normal(size=60)
+DESIGN = np.column_stack([np.ones(60), DATA["x"], DATA["kind"] == "b", DATA["kind"] == "c"])
+
+
+def test_a_fit_has_the_true_intercept_and_predicts():
+    wide = bambi.Prior("Normal", mu=0, sigma=1000)
+    priors = {"Intercept": wide, "common": wide, "sigma": 1.0}
+    model = bambi.Model("y ~ x + kind", DATA, priors=priors)
+    idata = prlmc_jax.pymc.sample(
+        100, model=model, random_seed=0, progressbar=False, idata_kwargs={"log_likelihood": True}
+    )
+    posterior = idata.posterior
+    assert set(posterior.data_vars) == {"Intercept", "x", "kind"}
+    drawn = np.dstack([posterior["Intercept"], posterior["x"], posterior["kind"]])
+    covariance = np.linalg.inv(DESIGN.T @ DESIGN)
+    assert_moments(drawn, covariance @ DESIGN.T @ DATA["y"].values, np.sqrt(np.diag(covariance)))
+    means = drawn @ DESIGN.T
+    np.testing.assert_allclose(idata.log_likelihood["y"], scipy.stats.norm.logpdf(means, DATA["y"]))
+    model.predict(idata)
+    np.testing.assert_allclose(idata.posterior["mu"], means)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize(
+    ("formulas", "family"),
+    [(["y ~ x + (x | site)", "sigma ~ x"], "gaussian"), (["kind ~ x + site"], "categorical")],
+)
+def test_the_reported_variables_predict_what_the_pymc_model_computes(formulas, family):
+    """Bambi's `predict` works from uncentred predictors, and the PyMC model from centred ones."""
+    formula = bambi.Model(bambi.Formula(*formulas), DATA, family=family)
+    formula.set_alias({"x": "slope"} if family == "categorical" else {"sigma": {"x": "spread"}})
+    model, _ = models.resolve(formula)
+    names, point = (
+        models.reported(model, formula, None, False),
+        starts.drawers(model, None, 1)[0](0),
+    )
+    derived = [name for name in ("mu", "sigma", "p") if name in model.named_vars]
+    assert not {*derived, "1|site_offset"} & set(names)
+    values = jax.jit(models.variables_of(model, formula, names + derived, point, None))(point)
+    draws = {name: np.asarray(values[name])[None, None] for name in names}
+    labelled = pm.to_inference_data(posterior_predictive=draws, model=model)["posterior_predictive"]
+    idata = assemble({"posterior": ordered(formula, xarray.Dataset(labelled.data_vars))})
+    formula.predict(idata)
+    for name in derived:
+        np.testing.assert_allclose(idata.posterior[name][0, 0], values[name], rtol=1e-7)

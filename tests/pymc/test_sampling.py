@@ -1,0 +1,196 @@
+"""One conjugate model: the means are normal, the rate is gamma and the shares are Dirichlet."""
+
+import logging
+import os
+
+import arviz
+import jax
+import numpy as np
+import pymc as pm
+import pytest
+import scipy.stats
+
+import prlmc_jax
+import prlmc_jax.pymc
+from prlmc_jax.result import record_of
+from tests.expect import assert_law, assert_moments, compilations
+
+REGIONS = ["north", "<b>south</b>"]
+Y = np.array([2.0, -4.0])
+
+
+@pytest.fixture(scope="module")
+def shared_model():
+    with pm.Model(coords={"region": REGIONS, "party": list("abc")}) as model:
+        y, prior, count = pm.Data("data", Y, dims="region"), pm.Data("prior", 0.0), pm.Data("n", 6)
+        mean = pm.Normal("mean", prior, 1, dims="region")
+        pm.Normal("y", mean, 1, observed=y, dims="region")
+        rate = pm.Gamma("rate", 2, 1)
+        pm.Deterministic("wait", 1 / rate)
+        pm.Poisson("count", rate, observed=count)
+        shares = pm.Dirichlet("shares", np.full(3, 2.0), dims="party")
+        pm.Multinomial("votes", 10, shares, observed=[5, 3, 2], dims="party")
+    return model
+
+
+@pytest.fixture
+def model(shared_model):
+    with shared_model:
+        yield shared_model
+        pm.set_data({"data": Y, "prior": 0.0, "n": 6})
+
+
+def sample(draws=100, **options):
+    return prlmc_jax.pymc.sample(draws, **{"random_seed": 0, "progressbar": False, **options})
+
+
+@pytest.fixture(scope="module")
+def fitted(shared_model):
+    return sample(model=shared_model, return_inferencedata=False)
+
+
+@pytest.fixture
+def idata(fitted, model):
+    return prlmc_jax.pymc.to_inference_data(fitted)
+
+
+def test_the_draws_follow_the_posterior(idata):
+    assert_moments(idata.posterior["mean"], Y / 2, np.sqrt(0.5))
+    assert_law(idata.posterior["rate"], scipy.stats.gamma(8, scale=1 / 2))
+    assert_law(idata.posterior["shares"].sel(party="a"), scipy.stats.beta(7, 9))
+    np.testing.assert_allclose(idata.posterior["wait"], 1 / idata.posterior["rate"])
+
+
+def outline(data):
+    groups = data.children if hasattr(data, "children") else data.groups()
+    return {
+        group: (
+            {name: (v.dims, v.shape, v.dtype) for name, v in data[group].data_vars.items()},
+            {name: labels.values.tolist() for name, labels in data[group].coords.items()},
+        )
+        for group in groups
+    }
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_it_returns_what_pm_sample_returns(model):
+    shared = {"random_seed": 0, "progressbar": False, "chains": 16}
+    shared["idata_kwargs"] = {"log_likelihood": True, "log_prior": True}
+    ours = prlmc_jax.pymc.sample(20, **shared)
+    step = pm.Metropolis()  # The quickest to build.
+    theirs = pm.sample(20, tune=0, step=step, cores=1, compute_convergence_checks=False, **shared)
+    assert type(ours) is type(theirs)
+    found, expected = outline(ours), outline(theirs)
+    assert {"lp", "diverging"} <= set(found.pop("sample_stats")[0])
+    del expected["sample_stats"]
+    assert found == expected
+    for group in "observed_data", "constant_data":
+        assert ours[group].equals(theirs[group])
+    assert ours.posterior.attrs["sampling_time"] > 0
+
+
+def test_the_rest_of_a_script_works(idata, monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    pm.compute_log_likelihood(idata, progressbar=False)
+    exact = scipy.stats.norm.logpdf(Y, idata.posterior["mean"])
+    np.testing.assert_allclose(idata.log_likelihood["y"], exact, atol=1e-6)
+    predicted = pm.sample_posterior_predictive(idata, random_seed=0, progressbar=False)
+    assert_moments(predicted.posterior_predictive["y"], Y / 2, np.sqrt(1.5))
+    assert "mean[north]" in arviz.summary(idata).index
+    assert arviz.plot_trace(idata, var_names=["rate"]) is not None
+
+
+def test_changed_data_give_the_new_posterior_with_no_compiling(fitted, model, caplog):
+    pm.set_data({"data": [7.0, 7.0], "prior": 1.0, "n": 20})  # PyTensor would simplify these.
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        posterior = sample().posterior
+    assert not compilations(caplog)
+    assert_moments(posterior["mean"], 4, np.sqrt(0.5))
+    assert_law(posterior["rate"], scipy.stats.gamma(22, scale=1 / 2))
+    np.testing.assert_array_equal(fitted.to_arviz().observed_data["y"], Y)
+    with pytest.raises(ValueError, match="does not match the saved state"):
+        prlmc_jax.pymc.resume(fitted, 10)
+
+
+def test_a_saved_result_resumes_and_converts(fitted, model, tmp_path):
+    fitted.save(tmp_path / "run.npz")
+    longer = prlmc_jax.pymc.resume(prlmc_jax.load(tmp_path / "run.npz"), 50, progressbar=False)
+    mean = prlmc_jax.pymc.to_inference_data(longer).posterior["mean"]
+    assert mean.shape == (16, 150, 2)
+    np.testing.assert_array_equal(mean.sel(region="north")[:, :100], fitted.draws["mean"][..., 0])
+
+
+def test_resume_refuses_another_model(fitted, result):
+    with pm.Model():
+        pm.Normal("other")
+        with pytest.raises(ValueError, match=r"'other'.*Resume with the model"):
+            prlmc_jax.pymc.resume(fitted)
+        with pytest.raises(ValueError, match=r"Use prlmc_jax\.resume"):
+            prlmc_jax.pymc.resume(result)
+
+
+def test_a_seed_fixes_the_draws_and_var_names_pick_them(fitted, model):
+    some = sample(var_names=["wait"], return_inferencedata=False)
+    assert list(some.draws) == ["wait"]
+    np.testing.assert_allclose(some.draws["wait"], fitted.draws["wait"])
+    assert list(prlmc_jax.pymc.resume(some, 5).draws) == ["wait"]
+    other = sample(var_names=["wait"], random_seed=np.random.default_rng(1))
+    assert not np.isin(other.posterior["wait"], some.draws["wait"]).any()
+
+
+def test_tables_and_warnings_use_the_models_names(fitted, capsys):
+    assert record_of(fitted).form.position_names() == [
+        *("mean[north]", "mean[<b>south</b>]", "rate", "shares_simplex__[0]", "shares_simplex__[1]")
+    ]
+    fitted.summary()
+    assert "shares[c]" in capsys.readouterr().out
+    assert fitted.to_arviz().posterior["shares"].sel(party="c").dims == ("chain", "draw")
+
+
+@pytest.mark.slow
+def test_an_improper_variable_is_named_with_its_coordinate():
+    with pm.Model(coords={"region": REGIONS}):
+        pm.Normal("y", pm.Flat("level", dims="region")[1], observed=0.0)
+        with pytest.raises(ValueError, match=r"improper.*level\[north\]"):
+            sample()
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"tune": 500}, TypeError, "Leave out tune: warm-up finds"),
+        ({"target_accept": 0.9}, TypeError, "target_bias"),
+        ({"num_draws": 5}, TypeError, "draws or num_draws, not both"),
+        ({"chains": 0}, ValueError, "chains must be a whole number"),
+        ({"random_seed": "a"}, TypeError, "random_seed must be"),
+        ({"var_names": "rate"}, TypeError, "a list of names"),
+        ({"var_names": ["y"]}, ValueError, r"\['y'\], but the model can report only"),
+        ({"initvals": {"wait": 1}}, ValueError, r"\['wait'\], but the model's free"),
+        ({"initvals": [{}], "chains": 2}, ValueError, "each of the 2 chains"),
+        ({"initvals": {"rate": -1.0}}, ValueError, r"\['rate', 'count'\] is not finite"),
+        ({"idata_kwargs": {"loglik": True}}, TypeError, "takes only"),
+        ({"model": "y ~ x"}, TypeError, "a PyMC or Bambi model"),
+        ({"keep": "rate"}, TypeError, "keep must be a function"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning")
+def test_bad_arguments_are_explained(model, options, error, message):
+    with pytest.raises(error, match=message):
+        sample(**options)
+
+
+def test_a_missing_model_is_explained():
+    with pytest.raises(TypeError, match="pass model="):
+        sample()
+
+
+@pytest.mark.filterwarnings("ignore:Data in")
+def test_discrete_variables_are_refused_by_name():
+    with pm.Model():
+        pm.Poisson("y", 1 + pm.Bernoulli("pick", 0.5), observed=np.ma.masked_equal([1, 9], 9))
+        with pytest.raises(ValueError, match=r"\['pick', 'y_unobserved'\] are discrete.*Mixture"):
+            sample()
+
+
+def test_the_number_of_devices_is_left_alone(fitted):
+    assert "device_count" not in os.environ.get("XLA_FLAGS", "")
