@@ -53,7 +53,7 @@ def measure(size: int) -> list[str]:
     stiff = (white @ gaussian.directions).std(axis=0)
 
     # The same work at both sizes: a fixed number of rounds, with nothing stored or diagnosed.
-    _, tuning = prlmc_jax.tuned.warm_start(result)
+    _, tuning = prlmc_jax.tune(jax.random.key(0), logdensity, np.zeros(size), **shape, **options)
     algorithm = prlmc_jax.tuned_prklmc(logdensity, tuning, args=(gaussian,))
     step, state = jax.jit(algorithm.step), algorithm.init(result.draws[0, -1])
     seconds = []
