@@ -6,13 +6,19 @@ PYTEST_ARGS ?= -n 2
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --editable
 
-.PHONY: run test lint race
+.PHONY: run test test-install lint docs race
 
 run: $(VENV)/has-package
 	$(BIN)/python -m prlmc_jax
 
 test: $(VENV)/has-test
 	$(BIN)/python -m pytest $(PYTEST_ARGS)
+
+test-install: $(VENV)/has-test
+	$(BIN)/python -m pytest -q -p no:cacheprovider --durations=5 -m install tests/test_package.py
+
+docs: $(VENV)/has-docs
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env docs site
 
 lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/ruff check .

@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 import arviz
 import numpy as np
 import pymc as pm
+import xarray
 
 from benchmarks import pymc_models
 from benchmarks.race import machine
@@ -59,13 +60,14 @@ def fit(name: str, sampler: str, repeats: int) -> Fit:
 
 def moments(data: Any, names: list[str]) -> dict[str, np.ndarray]:
     """Each coordinate's mean and sd, with ArviZ's errors for them and its bulk ESS."""
-    posterior = data["posterior"]
+    draws = xarray.Dataset({name: data["posterior"][name] for name in names})
+    mean, sd = draws.mean(("chain", "draw")), draws.std(("chain", "draw"))
     found = {
-        "mean": posterior.mean(("chain", "draw")),
-        "sd": posterior.std(("chain", "draw")),
-        "mean error": arviz.mcse(data, var_names=names, method="mean"),
-        "sd error": arviz.mcse(data, var_names=names, method="sd"),
-        "ess": arviz.ess(data, var_names=names),
+        "mean": mean,
+        "sd": sd,
+        "mean error": arviz.mcse(draws, method="mean"),
+        "sd error": arviz.mcse((draws - mean) ** 2, method="mean") / (2 * sd),
+        "ess": arviz.ess(draws),
     }
     return {key: np.concatenate([np.ravel(v[name]) for name in names]) for key, v in found.items()}
 

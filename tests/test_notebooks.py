@@ -3,9 +3,12 @@
 import json
 import os
 import re
+import subprocess
 import sys
 from pathlib import Path
 
+import jax
+import jaxlib
 import nbformat
 import pytest
 from nbclient import NotebookClient
@@ -57,12 +60,32 @@ def test_a_notebook_stores_no_output_and_no_address(path):
     assert not re.search(r"https?://|/(home|tmp|Users)/", path.read_text(encoding="utf-8"))
 
 
+def install_cell(path):
+    cells = nbformat.read(path, as_version=4).cells
+    return next(cell.source for cell in cells if cell.cell_type == "code")
+
+
 @each_notebook
 def test_the_install_cell_asks_for_a_source_when_the_package_is_missing(path, monkeypatch):
-    cells = nbformat.read(path, as_version=4).cells
     monkeypatch.setitem(sys.modules, "prlmc_jax", None)
     with pytest.raises(RuntimeError, match="Set SOURCE"):
-        exec(next(cell.source for cell in cells if cell.cell_type == "code"), {})
+        exec(install_cell(path), {})
+
+
+@each_notebook
+def test_the_install_cell_holds_jax_and_explains_a_conflict(path, monkeypatch):
+    commands = []
+
+    def pip(command, **_):
+        commands.append(command)
+        return subprocess.CompletedProcess(command, 1, "", "ResolutionImpossible")
+
+    monkeypatch.setitem(sys.modules, "prlmc_jax", None)
+    monkeypatch.setattr(subprocess, "run", pip)
+    with pytest.raises(RuntimeError, match=r"ResolutionImpossible\n.*together with its plug-in"):
+        exec(install_cell(path).replace('SOURCE = ""', 'SOURCE = "a.whl"'), {})
+    held = [f"jax=={jax.__version__}", f"jaxlib=={jaxlib.__version__}"]
+    assert [command[-3:] for command in commands] == [["a.whl", *held]]
 
 
 def test_every_notebook_is_found():
