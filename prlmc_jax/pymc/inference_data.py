@@ -1,8 +1,10 @@
 """A result in the form that `pm.sample` returns."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import xarray
 
@@ -10,6 +12,7 @@ from prlmc_jax.pymc import bambi
 from prlmc_jax.pymc.model import resolve
 from prlmc_jax.result import Result, record_of
 from prlmc_jax.results import arviz
+from prlmc_jax.results.variables import Variables
 
 
 def to_inference_data(
@@ -63,19 +66,54 @@ def to_inference_data(
     return data
 
 
+def checked(idata_kwargs: Any) -> tuple[dict[str, Any], bool]:
+    """The arguments for `to_inference_data`, and apart from them `include_transformed`."""
+    if idata_kwargs is not None and not isinstance(idata_kwargs, Mapping):
+        raise TypeError(f"idata_kwargs must be a dict, but got {idata_kwargs!r}.")
+    given = dict(idata_kwargs or {})
+    include_transformed = bool(given.pop("include_transformed", False))
+    if given.pop("save_warmup", False):
+        raise ValueError("Leave out save_warmup: the draws of warm-up are not stored.")
+    known = inspect.signature(to_inference_data).parameters.keys() - {"result", "model"}
+    if unknown := sorted(given.keys() - known):
+        raise TypeError(
+            f"idata_kwargs has {unknown}, but takes only {sorted(known)} and 'include_transformed'."
+        )
+    return given, include_transformed
+
+
+def rehearse(
+    model: Any, formula: Any, variables: Variables, names: Sequence[str], given: Mapping[str, Any]
+) -> None:
+    """Raise now what `to_inference_data` would raise after the run, when it would lose the run."""
+    shapes = {name: [axis.size for axis in variables.axes[name]] for name in names}
+    blank = {name: np.zeros((1, 1, *shape)) for name, shape in shapes.items()}
+    coords, dims = given.get("coords"), given.get("dims")
+    pm.to_inference_data(posterior_predictive=blank, model=model, coords=coords, dims=dims)
+    free = [variable.name for variable in model.free_RVs]
+    needed = [name for name in free if formula is None or bambi.is_reported(formula, name)]
+    missing = [name for name in needed if name not in names]
+    for group in filter(given.get, ("log_likelihood", "log_prior")):
+        if missing:
+            raise ValueError(f"{group} needs {missing}. Add them to var_names.")
+        _computer(group, formula)
+
+
+def _computer(group: str, formula: Any) -> Any:
+    """Bambi has its own, which knows how the intercept was moved."""
+    compute = getattr(pm.stats if formula is None else formula, f"compute_{group}", None)
+    if compute is None:
+        raise ValueError(f"This version of Bambi cannot compute {group}. Upgrade it.")
+    return compute
+
+
 def _dataset(group: Any) -> Any:
     return group.to_dataset() if isinstance(group, xarray.DataTree) else group
 
 
 def _add(group: str, data: Any, model: Any, formula: Any, names: Sequence[str] | None) -> None:
+    compute = _computer(group, formula)
     if formula is None:
-        compute = (
-            pm.compute_log_likelihood if group == "log_likelihood" else pm.stats.compute_log_prior
-        )
         compute(data, var_names=names, model=model, progressbar=False)
-    elif hasattr(formula, f"compute_{group}"):
-        # Bambi's own, because it knows how the intercept was moved. It adds to what it is given.
-        computed = getattr(formula, f"compute_{group}")(data, inplace=False)
-        data[group] = _dataset(computed[group])
-    else:
-        raise ValueError(f"This version of Bambi cannot compute {group}. Upgrade it.")
+    else:  # It would also add the likelihood's parameters to the posterior.
+        data[group] = _dataset(compute(data, inplace=False)[group])

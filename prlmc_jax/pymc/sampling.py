@@ -1,6 +1,5 @@
 """`sample` and `resume` for a PyMC or Bambi model."""
 
-import inspect
 import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -11,8 +10,7 @@ from prlmc_jax import sampling
 from prlmc_jax.driver.starts import DEFAULT_CHAINS
 from prlmc_jax.model import checks
 from prlmc_jax.model.layout import PyTree
-from prlmc_jax.pymc import graph, spellings, starts
-from prlmc_jax.pymc.inference_data import to_inference_data
+from prlmc_jax.pymc import graph, inference_data, spellings, starts
 from prlmc_jax.pymc.model import check_continuous, reported, resolve, settings, variables_of
 from prlmc_jax.result import Result, record_of
 from prlmc_jax.results.variables import check_keep
@@ -65,7 +63,7 @@ def sample(
     num_chains = options.pop("num_chains", None)
     if num_chains is None:
         num_chains = len(initvals) if isinstance(initvals, list | tuple) else DEFAULT_CHAINS
-    conversion, include_transformed = _conversion(idata_kwargs)
+    conversion, include_transformed = inference_data.checked(idata_kwargs)
     rng, (pymc_model, formula) = spellings.generator(random_seed), resolve(model)
     check_keep(keep)
     check_continuous(pymc_model)
@@ -74,16 +72,18 @@ def sample(
         drawers = starts.drawers(pymc_model, initvals, checks.count("num_chains", num_chains))
         example = drawers[0](0)
         logdensity_fn = graph.logdensity(pymc_model, example)
-        keep = variables_of(pymc_model, formula, names, example, keep)
+        variables = variables_of(pymc_model, formula, names, example, keep)
+        if return_inferencedata and keep is None:
+            inference_data.rehearse(pymc_model, formula, variables, names, conversion)
         positions = starts.finite(pymc_model, logdensity_fn, drawers, rng)
         key = jax.random.key(rng.integers(2**31))
         result = sampling.sample(
-            key, logdensity_fn, positions, start_per_chain=True, keep=keep, **options
+            key, logdensity_fn, positions, start_per_chain=True, keep=variables, **options
         )
     if not return_inferencedata:
         return result
     seconds = time.perf_counter() - began
-    data = to_inference_data(result, model=model, **conversion)
+    data = inference_data.to_inference_data(result, model=model, **conversion)
     data["posterior"].attrs["sampling_time"] = data["sample_stats"].attrs["sampling_time"] = seconds
     return data
 
@@ -118,19 +118,3 @@ def resume(
             model, formula, reported(model, formula, var_names, False), example, keep
         )
         return sampling.resume(result, graph.logdensity(model, example), keep=keep, **options)
-
-
-def _conversion(idata_kwargs: Any) -> tuple[dict[str, Any], bool]:
-    """Check them before the run, not after it. Returns `include_transformed` apart."""
-    if idata_kwargs is not None and not isinstance(idata_kwargs, Mapping):
-        raise TypeError(f"idata_kwargs must be a dict, but got {idata_kwargs!r}.")
-    given = dict(idata_kwargs or {})
-    include_transformed = bool(given.pop("include_transformed", False))
-    if given.pop("save_warmup", False):
-        raise ValueError("Leave out save_warmup: the draws of warm-up are not stored.")
-    known = inspect.signature(to_inference_data).parameters.keys() - {"result", "model"}
-    if unknown := sorted(given.keys() - known):
-        raise TypeError(
-            f"idata_kwargs has {unknown}, but takes only {sorted(known)} and 'include_transformed'."
-        )
-    return given, include_transformed

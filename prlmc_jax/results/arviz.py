@@ -134,11 +134,17 @@ def _model_axes(
 
 def _model_coords(model: Variables | None, sizes: Mapping[str, int]) -> dict[str, Any]:
     return {
-        axis.name: axis.labels
+        axis.name: _vector(axis.labels)
         for axes in (model.axes.values() if model else ())
         for axis in axes
         if axis.name and axis.labels is not None and sizes.get(axis.name) == axis.size
     }
+
+
+def _vector(labels: Sequence[Any]) -> np.ndarray:
+    """One item for each label, even if the labels are tuples."""
+    has_tuples = any(isinstance(label, tuple) for label in labels)
+    return np.fromiter(labels, object) if has_tuples else np.asarray(labels)
 
 
 def _named(

@@ -13,6 +13,7 @@ from prlmc_jax.model.extras import needs
     ("package", "module", "use"),
     [
         ("numpyro", "prlmc_jax.numpyro", lambda _: importlib.import_module("prlmc_jax.numpyro")),
+        ("pymc", "prlmc_jax.pymc", lambda _: importlib.import_module("prlmc_jax.pymc")),
         ("arviz", "prlmc_jax.results.arviz", lambda result: result.to_arviz()),
         ("matplotlib", "prlmc_jax.results.plot", lambda result: result.plot()),
     ],

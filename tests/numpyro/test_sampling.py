@@ -163,6 +163,7 @@ def test_the_starts_of_a_model_with_a_loop_compile_once(strategy, caplog):
     assert len(np.unique(starts["level"])) == 12
 
 
+@pytest.mark.filterwarnings("ignore:Out-of-support")
 def test_a_start_is_drawn_again_until_it_is_finite_or_else_explained():
     def bounded(y):
         numpyro.sample("y", dist.Uniform(0, numpyro.sample("top", dist.Exponential())), obs=y)

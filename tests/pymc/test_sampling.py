@@ -169,12 +169,15 @@ def test_an_improper_variable_is_named_with_its_coordinate():
         ({"initvals": [{}], "chains": 2}, ValueError, "each of the 2 chains"),
         ({"initvals": {"rate": -1.0}}, ValueError, r"\['rate', 'count'\] is not finite"),
         ({"idata_kwargs": {"loglik": True}}, TypeError, "takes only"),
+        ({"idata_kwargs": {"log_prior": True}, "var_names": ["mean"]}, ValueError, "needs .'rate'"),
+        ({"idata_kwargs": {"coords": {"region": [1]}}}, ValueError, "region"),
         ({"model": "y ~ x"}, TypeError, "a PyMC or Bambi model"),
         ({"keep": "rate"}, TypeError, "keep must be a function"),
     ],
 )
 @pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning")
-def test_bad_arguments_are_explained(model, options, error, message):
+def test_bad_arguments_are_explained_before_the_run(model, options, error, message, monkeypatch):
+    monkeypatch.delattr(prlmc_jax.sampling, "sample")
     with pytest.raises(error, match=message):
         sample(**options)
 
