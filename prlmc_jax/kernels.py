@@ -14,6 +14,7 @@ from jax import lax
 from jax.tree_util import Partial
 
 from prlmc_jax.model import checks, memory, programs
+from prlmc_jax.model.anywhere import own_rules
 from prlmc_jax.model.batching import Batching, Devices, varying, varying_axes
 from prlmc_jax.model.layout import Layout, PyTree, as_position
 from prlmc_jax.model.potential import LogDensity, flat_potential
@@ -185,7 +186,7 @@ def run(
     if jax.sharding.get_abstract_mesh().manual_axes:
         axes = varying_axes(*jax.make_jaxpr(algorithm.step)(key, state).out_avals)
         state = jax.tree.map(lambda leaf: varying(leaf, axes), state)
-    step = stage(algorithm.step, key, state)
+    step = _staged(algorithm.step, key, state)
     return programs.call(_run, step, key, state, _Length(num_steps, thinning))  # type: ignore[no-any-return]
 
 
@@ -228,6 +229,7 @@ def _build(
     flow = dynamics.overdamped if friction is None else dynamics.kinetic(friction)
     in_use: Any = None  # A program with callbacks keeps its compiled code only while it is held.
 
+    @own_rules()
     def init(position: PyTree, rng_key: jax.Array | None = None) -> LangevinState:
         position = jax.tree.map(jnp.asarray, as_position(position))
         layout = Layout.of(position)
@@ -240,6 +242,7 @@ def _build(
             velocity = friction**0.5 * noise
         return LangevinState(position, layout.unflatten(velocity))
 
+    @own_rules()
     def advance(key: jax.Array, state: LangevinState) -> tuple[LangevinState, StepInfo]:
         layout = Layout.of(state.position)
         start = jnp.stack([layout.flatten(part) for part in state if part is not None])
@@ -258,11 +261,16 @@ def _build(
         if batching.axis_name is not None:  # A stored trace would fix the size of the axis.
             return advance(key, state)
         nonlocal in_use
-        staged = stage(advance, key, state)
+        staged = _staged(advance, key, state)
         in_use = staged.func
         return programs.call(_call, batching.place(staged), key, state)
 
     return SamplingAlgorithm(init, step)
+
+
+def _staged(step: Callable[..., Any], key: jax.Array, state: Any) -> Partial:
+    """A traced state may yet be differentiated, so its program must keep its custom rules."""
+    return (lift if checks.is_traced((key, state)) else stage)(step, key, state)
 
 
 def _call(staged: Partial, *args: Any) -> Any:

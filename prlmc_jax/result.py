@@ -8,8 +8,10 @@ from typing import Any
 import jax
 
 from prlmc_jax.model import checks
+from prlmc_jax.model.anywhere import fetch
 from prlmc_jax.model.layout import PyTree
 from prlmc_jax.results import npz, summary
+from prlmc_jax.results.bends import describe
 from prlmc_jax.results.diagnostics import Diagnostics, diagnose
 from prlmc_jax.results.record import Record
 from prlmc_jax.results.warnings import messages
@@ -40,8 +42,17 @@ class Result:
     @property
     def gradients(self) -> Any:
         """The gradients in all those rounds."""
-        num_chains = self._record.snapshot.logdensities.shape[-1]
-        return self.rounds * num_chains * self._record.form.num_midpoints
+        return self.rounds * self.width
+
+    @property
+    def width(self) -> int:
+        """The gradients in one round. Pass it to `sample` to repeat a run of `width="auto"`."""
+        return int(self._record.snapshot.logdensities.shape[-1]) * self._record.form.num_midpoints
+
+    def bends(self) -> list[str]:
+        """What warm-up did to straighten the posterior, such as "theta is scaled by tau"."""
+        form, snapshot, _, _ = record_of(self)
+        return describe(fetch(snapshot.tuning.bend), form.position_names())
 
     def get_samples(self, group_by_chain: bool = False) -> PyTree:
         """The draws as NumPyro's `MCMC` gives them: one chain after another, unless grouped."""
@@ -60,7 +71,8 @@ class Result:
     def summary(self, max_rows: int = 100) -> None:
         """Print each quantity's mean, sd, quantiles, Monte Carlo error, ESS and R-hat."""
         table = summary.table(record_of(self), self.diagnostics, checks.count("max_rows", max_rows))
-        print(table, *(f"Warning: {message}" for message in self.warnings()), sep="\n")
+        bends = (f"In the sampler's frame, {sentence}." for sentence in self.bends())
+        print(table, *bends, *(f"Warning: {message}" for message in self.warnings()), sep="\n")
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the run to an .npz file, for `load`. An existing file is replaced in one step."""

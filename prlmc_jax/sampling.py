@@ -1,6 +1,7 @@
 """The one call from a log density to draws, and the call that continues it."""
 
 import dataclasses
+import functools
 import os
 from collections.abc import Callable
 from typing import Any
@@ -9,13 +10,18 @@ import jax
 import numpy as np
 
 from prlmc_jax.driver import loop, starts
+from prlmc_jax.driver import width as widths
 from prlmc_jax.driver.request import make_job
+from prlmc_jax.driver.width import Width
 from prlmc_jax.model import checks
+from prlmc_jax.model.anywhere import fetch, own_rules
 from prlmc_jax.model.batching import Batching, Devices, Setup
 from prlmc_jax.model.layout import Layout, PyTree
-from prlmc_jax.model.potential import LogDensity
+from prlmc_jax.model.potential import LogDensity, potential_of
 from prlmc_jax.result import Result, record_of
 from prlmc_jax.results.record import Ending, Form
+from prlmc_jax.sampler.round import Kernel
+from prlmc_jax.sampler.snapshot import key_data, unsearched
 
 
 def sample(
@@ -26,8 +32,10 @@ def sample(
     args: tuple[Any, ...] = (),
     num_draws: int | None = None,
     target_ess: float | None = None,
+    exact: bool = False,
+    width: Width = None,
     num_chains: int | None = None,
-    num_midpoints: int = 4,
+    num_midpoints: int | None = None,
     target_bias: float = 0.02,
     max_rounds: int = 100_000,
     progress: bool | None = None,
@@ -40,21 +48,25 @@ def sample(
 ) -> Result:
     """Draw from a log density, with automatic warm-up and parallel randomized midpoints.
 
-    There is no Metropolis step, so the draws have a small bias, which the run estimates and
-    controls. Trouble gives a `SamplingWarning`. With `num_draws` the call also works under `jit`
-    and `vmap`, where it is silent: read `result.warnings()` afterwards.
+    Unless `exact` is set there is no Metropolis step, so the draws have a small bias, which the run
+    estimates and controls. Trouble gives a `SamplingWarning`. With `num_draws` the call also works
+    under `jit` and `vmap`, where it is silent: read `result.warnings()` afterwards.
 
     Args:
         rng_key: A JAX key. The same key gives the same draws.
         logdensity_fn: Called as `logdensity_fn(position, *args)`; returns one number. The
             position must be unconstrained.
         initial_position: Any pytree of numbers at which the density is finite.
-        args: The model's data. New arrays of the same shapes need no new compilation.
+        args: The model's data. New data of the same shapes, here or closed over, compile nothing.
         num_draws: Draws for each chain: 1,000 unless this or `target_ess` is given.
         target_ess: Run until every coordinate and its centred square have this effective size.
             One with very heavy tails is taken to up to twice as much.
-        num_chains: 16, or the number of starts with `start_per_chain`.
-        num_midpoints: Gradients for each chain in a round.
+        exact: After warm-up, draw with a Metropolis step, which leaves no bias. Each gradient of a
+            round then has a chain of its own, so the result has `width` chains.
+        width: The gradients in a round, which the sampler splits into chains and midpoints.
+            "auto" times the gradient, and takes the width that reaches the goal soonest.
+        num_chains: 16, or the number of starts with `start_per_chain`, unless `width` is given.
+        num_midpoints: Gradients for each chain in a round: 4, unless `width` is given.
         target_bias: The relative error in variance to aim for. An eighth of it halves the step.
         max_rounds: End the run after this many rounds, with a warning.
         progress: Whether to show a bar. By default only a long run does.
@@ -75,14 +87,22 @@ def sample(
         >>> result.draws.shape, round(float(result.draws.mean()), 1)
         ((16, 1000), 3.0)
     """
-    layout, points, num_chains = starts.flatten(initial_position, start_per_chain, num_chains)
+    key, kernel = key_data(checks.key(rng_key)), Kernel.of(exact)
+    target_bias = checks.positive("target_bias", target_bias)
+    thinning = checks.count("thinning", thinning)
+    layout, points = starts.flatten(initial_position, start_per_chain, num_chains)
     batching = Batching.checked(devices, None, batch_size)
-    setup = Setup(num_chains, checks.count("num_midpoints", num_midpoints), batching)
-    form = Form(layout, setup.num_midpoints, keep is None, keep, batching.spans_hosts)
-    job = make_job(
-        logdensity_fn, args, form, setup, num_draws, target_ess, max_rounds, progress, checkpoint
-    )
-    return _reported(loop.run_job(job, rng_key, points, target_bias, thinning))
+    potential = potential_of(logdensity_fn, layout, args)
+    with own_rules():
+        timed = functools.partial(widths.timed, potential, batching, key, points, target_ess)
+        num_starts = len(points) if start_per_chain else None
+        setup = Setup(*widths.split(width, num_chains, num_midpoints, num_starts, timed), batching)
+        form = Form(layout, setup.num_midpoints, keep is None, keep)
+        job = make_job(
+            potential, form, setup, kernel, num_draws, target_ess, max_rounds, progress, checkpoint
+        )
+        snapshot = unsearched(key, setup, points, target_bias, thinning, kernel)
+        return _reported(loop.from_the_start(job, snapshot, points))
 
 
 def resume(
@@ -92,6 +112,7 @@ def resume(
     args: tuple[Any, ...] = (),
     num_draws: int | None = None,
     target_ess: float | None = None,
+    exact: bool | None = None,
     max_rounds: int = 100_000,
     progress: bool | None = None,
     keep: Callable[[PyTree], PyTree] | None = None,
@@ -103,7 +124,8 @@ def resume(
 
     `num_draws` and `max_rounds` count from here on; `target_ess` refers to all the draws. The
     density and `args` must be those of the run. A loaded run that used `keep` needs it again.
-    The other arguments are those of `sample`.
+    `exact` is by default the run's. If it is not, the tuning carries over but the old draws do not,
+    so that the two kinds never mix. The other arguments are those of `sample`.
 
     Example:
         >>> import jax, prlmc_jax
@@ -112,29 +134,31 @@ def resume(
         >>> prlmc_jax.resume(result, logdensity, num_draws=50).draws.shape
         (16, 150)
     """
-    form, snapshot, draws, _ = jax.device_get(record_of(result))
+    form, snapshot, draws, _ = record_of(result)
+    stored, snapshot = Layout.of(draws.position, leading_axes=2), fetch(snapshot)
     if keep is not None:
         form = dataclasses.replace(form, keep=keep)
     if form.stores_position != (form.keep is None):
         had = "did not use keep, so leave it out" if form.stores_position else "used keep: pass it"
         raise ValueError(f"The run {had} when you resume.")
     batching = Batching.checked(devices, None, batch_size)
-    form = dataclasses.replace(form, spans_hosts=batching.spans_hosts)
-    setup = Setup(len(snapshot.positions), form.num_midpoints, batching)
+    warmup = Setup(len(snapshot.positions), form.num_midpoints, batching)
+    setup = dataclasses.replace(warmup, exact=bool(snapshot.warm) and snapshot.tuning.is_exact)
+    kernel = snapshot.tuning.kernel if exact is None else Kernel.of(exact)
     last_round = int(snapshot.rounds) + checks.count("max_rounds", max_rounds)
-    starts.check_fit(logdensity_fn, form.layout, args)
-    job = make_job(
-        logdensity_fn, args, form, setup, num_draws, target_ess, last_round, progress, checkpoint
-    )
-    stored = Layout.of(job.stored())
-    if stored.leaves != Layout.of(draws.position, leading_axes=2).leaves:
-        raise ValueError("keep gives other shapes or types than the run stored. Pass the same one.")
-
-    reached = int(np.isfinite(draws.logdensity).all(axis=0).sum())  # Under jit, NaN pads the rest.
-    draws = draws._replace(position=stored.structure.unflatten(jax.tree.leaves(draws.position)))
-    draws = jax.tree.map(lambda part: part[:, :reached], draws)
-    run = starts.reopen(job.potential, setup, snapshot)
-    return _reported(loop.on_host(job, run, draws))
+    potential = starts.potential_for_saved(logdensity_fn, form.layout, args)
+    with own_rules():
+        job = make_job(
+            potential, form, warmup, kernel, num_draws, target_ess, last_round, progress, checkpoint
+        )
+        if job.stored.leaves != stored.leaves:
+            raise ValueError("keep gives other shapes or types than the run stored. Pass the same.")
+        snapshot = starts.confirmed(job.potential, setup, snapshot)
+        snapshot = snapshot._replace(tuning=snapshot.tuning._replace(kernel=kernel))
+        draws = fetch(draws._replace(position=jax.tree.leaves(draws.position)))
+        reached = np.isfinite(draws.logdensity).all(axis=0).sum()  # Under jit, NaN pads the rest.
+        earlier = jax.tree.map(lambda part: part[:, :reached], draws)
+        return _reported(loop.on_host(job, setup, snapshot, earlier))
 
 
 def _reported(result: Result) -> Result:

@@ -8,17 +8,18 @@ from jax import lax
 from jax.tree_util import Partial
 
 from prlmc_jax.kernels import SamplingAlgorithm
-from prlmc_jax.model import checks, memory
+from prlmc_jax.model import checks, memory, programs
+from prlmc_jax.model.anywhere import fetch, own_rules
 from prlmc_jax.model.batching import Batching, Devices, Setup
 from prlmc_jax.model.layout import Layout, PyTree, as_position
 from prlmc_jax.model.potential import LogDensity, potential_of
 from prlmc_jax.result import Result
-from prlmc_jax.sampler.round import Chains, Tuning, begin, one_round
+from prlmc_jax.sampler.round import Chains, Tuning, absorb, begin, evaluate, propose
 from prlmc_jax.sampling import sample
 
 
 class WindowState(NamedTuple):
-    """The latest draw. `chain` is the sliding window, which is not part of the interface."""
+    """The latest draw. `chain` is the kernel's own state, which is not part of the interface."""
 
     position: PyTree
     logdensity: jax.Array
@@ -44,6 +45,7 @@ def tune(
 
     Returns a warm position for each chain, along a leading axis, and the tuning. A longer run
     meets more of the rare stiff regions, which the step must suit because it is fixed afterwards.
+    With `exact=True` the tuning is for the exact kernel, which `tuned_prklmc` then runs.
     """
     result = sample(rng_key, logdensity_fn, initial_position, num_draws=num_draws, **options)
     return warm_start(result)
@@ -77,7 +79,8 @@ def tuned_prklmc(
     if not isinstance(tuning, Tuning):
         raise TypeError(f"tuning must be the second item that tune returns, but got {tuning!r}.")
     batching = Batching.checked(devices, None, batch_size)
-    setup = Setup(1, checks.count("num_midpoints", num_midpoints), batching)
+    num_midpoints = checks.count("num_midpoints", num_midpoints)
+    setup = Setup(1, 1 if tuning.is_exact else num_midpoints, batching, tuning.is_exact)
 
     def init(position: PyTree, rng_key: jax.Array | None = None) -> WindowState:
         position = jax.tree.map(jnp.asarray, as_position(position))
@@ -89,32 +92,38 @@ def tuned_prklmc(
             )
         memory.require(memory.of_slots(setup.width, layout), "The window", "Lower num_midpoints")
         logdensity = jnp.asarray(logdensity_fn(position, *args), layout.dtype)
-        chain = begin(setup, tuning.frame, layout.flatten(position)[None], logdensity[None])
+        with own_rules():
+            rows = layout.flatten(position)[None], logdensity[None]
+            chain = jax.tree.map(jnp.asarray, begin(setup, *fetch((tuning, *rows))))
         return WindowState(position, logdensity, chain)
 
     def step(rng_key: jax.Array, state: WindowState) -> tuple[WindowState, WindowInfo]:
-        layout = Layout.of(state.position)
+        layout, key = Layout.of(state.position), checks.key(rng_key)
         potential = potential_of(logdensity_fn, layout, args)
-        chain, info = _next_draw(checks.key(rng_key), potential, setup, tuning, state.chain)
+        in_use[:] = [potential.func]
+        with own_rules():
+            chain, info = programs.call(_next_draw, potential, key, batching, tuning, state.chain)
         return WindowState(layout.unflatten(chain.position[0]), chain.logdensity[0], chain), info
 
+    in_use: list[Any] = []  # A program with callbacks keeps its compiled code only while held.
     return SamplingAlgorithm(init, step)
 
 
-@jax.jit
 def _next_draw(
-    key: jax.Array, potential: Partial, setup: Setup, tuning: Tuning, chain: Chains
+    potential: Partial, key: jax.Array, batching: Batching, tuning: Tuning, chain: Chains
 ) -> tuple[Chains, WindowInfo]:
     """With room for one draw, the window stops just after it: it is the chain's position."""
 
-    def attempt(carry: tuple[Chains, WindowInfo, jax.Array]) -> Any:
+    def one_round(carry: tuple[Chains, WindowInfo, jax.Array]) -> Any:
         chain, info, _ = carry
         round_key, room = jax.random.fold_in(key, info.rounds), jnp.ones(1, jnp.int32)
-        chain, found = one_round(round_key, potential, setup, tuning, chain, room)
+        proposal, u = propose(tuning, chain)
+        evaluation = evaluate(potential, batching, tuning.bend, u)
+        chain, found = absorb(round_key, tuning, chain, proposal, evaluation, room)
         info = WindowInfo(info.is_divergent | found.settled.diverged[0], info.rounds + 1)
         return chain, info, found.is_draw.any() | ~(tuning.step_size > 0)
 
     no = jnp.array(False)
     carry = (chain, WindowInfo(no, jnp.int32(0)), no)
-    chain, info, _ = lax.while_loop(lambda carry: ~carry[2], attempt, carry)
+    chain, info, _ = lax.while_loop(lambda carry: ~carry[2], one_round, carry)
     return chain, info

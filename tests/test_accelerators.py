@@ -67,7 +67,9 @@ def test_every_kernel_lowers_in_float32_though_64_bits_are_enabled(name, argumen
 
 
 @pytest.mark.parametrize("size", [3, frame.LARGEST_DENSE + 1], ids=["dense", "low rank"])
-@pytest.mark.parametrize("x64", [False, True], ids=["32 bits", "64 bits enabled"])
+@pytest.mark.parametrize(
+    "x64", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["32 bits", "64 bits enabled"]
+)
 def test_sample_lowers_in_float32(size, x64):
     def sample(key, start):
         options = {"num_draws": 20, "progress": False, "devices": None if x64 else 4}

@@ -152,14 +152,22 @@ def test_one_chain_with_many_midpoints_is_right():
 
 
 BAD_NUMBERS = [0, -1, np.nan, np.inf, "3", True]
-COUNTS = ["num_draws", "num_chains", "num_midpoints", "max_rounds", "thinning", "batch_size"]
+COUNTS = [
+    "num_draws",
+    "num_chains",
+    "num_midpoints",
+    "max_rounds",
+    "thinning",
+    "batch_size",
+    "width",
+]
 
 
 @pytest.mark.parametrize(
     ("name", "value"),
     [(name, value) for name in COUNTS for value in [*BAD_NUMBERS, 2.5]]
     + [(name, value) for name in ("target_ess", "target_bias") for value in BAD_NUMBERS]
-    + [("keep", 3), ("checkpoint", 3), ("args", DATA), ("progress", "no")],
+    + [("keep", 3), ("checkpoint", 3), ("args", DATA), ("progress", "no"), ("exact", "no")],
 )
 def test_a_bad_argument_is_an_error_that_names_it(name, value):
     with pytest.raises((TypeError, ValueError), match=name):
@@ -231,7 +239,7 @@ def standard_normal(tree):
 @settings(max_examples=25, derandomize=True, deadline=None, database=None)
 @given(TREES)
 def test_any_pytree_survives_flattening(tree):
-    layout, flat, _ = starts.flatten(tree, False, None)
+    layout, flat = starts.flatten(tree, False, None)
     assert same(layout.unflatten(flat), tree)
     assert len(set(layout.names())) == flat.size
 
@@ -266,7 +274,7 @@ def test_an_affine_change_of_variables_leaves_the_accuracy_unchanged(size, shape
 def test_summary_lists_every_quantity_by_name(result, capsys):
     result.summary()
     header, log_rate, *means, footer = capsys.readouterr().out.splitlines()
-    assert header.split() == ["mean", "sd", "5%", "50%", "95%", "mcse", "ess", "r_hat"]
+    assert header.split() == ["mean", "sd", "5%", "50%", "95%", "mcse", "mcse_sd", "ess", "r_hat"]
     assert [line.split()[0] for line in means] == ["mean[0]", "mean[1]", "mean[2]"]
     draws = np.asarray(result.draws["log_rate"])
     expected = draws.mean(), draws.std(), *np.quantile(draws, [0.05, 0.5, 0.95])

@@ -14,9 +14,9 @@ _REFRESH_SECONDS = 0.2
 class Bar:
     """Shown at once if `progress` is True, never if False, and on a long run if None."""
 
-    def __init__(self, progress: bool | None) -> None:
+    def __init__(self, progress: bool | None, spans_hosts: bool) -> None:
         self._bar: Any = None
-        self._wanted = (progress is None or progress) and jax.process_index() == 0
+        self._wanted = (progress is None or progress) and not (spans_hosts and jax.process_index())
         self._delay = 0 if progress else _QUIET_SECONDS
         self._next_refresh: float | None = None
         self._next_ess, self._ess = 0.0, math.nan

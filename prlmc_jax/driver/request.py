@@ -12,63 +12,66 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from prlmc_jax.model import checks, memory
+from prlmc_jax.model import checks, memory, programs
 from prlmc_jax.model.batching import Setup
 from prlmc_jax.model.layout import Layout
-from prlmc_jax.model.potential import LogDensity, potential_of, recorder_of
+from prlmc_jax.model.potential import recorder_of
 from prlmc_jax.results import npz
-from prlmc_jax.results.record import Form
-from prlmc_jax.sampler.round import Draw
+from prlmc_jax.results.record import Ending, Form, Record
+from prlmc_jax.sampler.round import Draw, Kernel
+from prlmc_jax.sampler.snapshot import MOST_ROUNDS, Snapshot
 
 DEFAULT_DRAWS = 1000
-_MOST_ROUNDS = 2**30  # Rounds are counted in 32 bits.
 
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """Exactly one of `num_draws` and `target_ess` is set."""
+    """Exactly one of `num_draws` and `target_ess` is set.
+
+    Until a record is made, the `position` of a `Draw` is the list of the stored leaves.
+    """
 
     potential: Partial
     recorder: Partial
+    stored: Layout
     form: Form
-    setup: Setup
+    warmup: Setup
+    setup: Setup  # for the draws
     num_draws: int | None
     target_ess: float | None
     max_rounds: int
     progress: bool | None
     checkpoint: Path | None
 
-    def stored(self, *leading: int) -> Any:
-        """The shapes and types of what is stored for positions with these leading axes."""
-        layout = self.form.layout
-        point = jax.ShapeDtypeStruct((1, 1, layout.size), layout.dtype)
-        return jax.tree.map(
-            lambda leaf: jax.ShapeDtypeStruct(leading + leaf.shape[2:], leaf.dtype),
-            _recorded.eval_shape(self.recorder, point),
-        )
+    def store(self, draws: Draw) -> Draw:
+        """What is stored of draws of the flat position, with leading axes (chain, draw)."""
+        if self.form.stores_position:
+            return draws._replace(position=self.stored.split(draws.position))
+        return draws._replace(position=programs.call(_recorded, self.recorder, draws.position))
 
-    def store(self, positions: jax.Array) -> Any:
-        """What is stored for flat positions with leading axes (chain, draw)."""
-        return _recorded(self.recorder, positions)
-
-    def blank(self, num_draws: int, xp: ModuleType) -> Draw:
+    def blank(self, setup: Setup, num_draws: int, xp: ModuleType) -> Draw:
         """Room for draws, in NumPy or in JAX, filled with NaN."""
-        shape, dtype = (self.setup.num_chains, num_draws), self.form.layout.dtype
+        shape = setup.num_chains, num_draws
 
         def missing(leaf: jax.ShapeDtypeStruct) -> Any:
             filler = np.nan if jnp.issubdtype(leaf.dtype, jnp.inexact) else 0
-            return xp.full(leaf.shape, filler, leaf.dtype)
+            return xp.full(shape + leaf.shape, filler, leaf.dtype)
 
-        position = jax.tree.map(missing, self.stored(*shape))
-        number = xp.full(shape, np.nan, dtype)
-        return Draw(position, number, xp.zeros(shape, bool), number)
+        number = xp.full(shape, np.nan, self.form.layout.dtype)
+        position = list(map(missing, self.stored.leaves))
+        return Draw(position, number, xp.zeros(shape, bool), number, number)
+
+    def record(self, setup: Setup, snapshot: Snapshot, draws: Draw, ending: Ending | Any) -> Record:
+        form = dataclasses.replace(self.form, num_midpoints=setup.num_midpoints)
+        draws = draws._replace(position=self.stored.structure.unflatten(draws.position))
+        return Record(form, snapshot, draws, ending)
 
 
 def make_job(
-    logdensity_fn: LogDensity,
-    args: tuple[Any, ...],
+    potential: Partial,
     form: Form,
-    setup: Setup,
+    warmup: Setup,
+    kernel: Kernel,
     num_draws: int | None,
     target_ess: float | None,
     max_rounds: int,
@@ -84,33 +87,35 @@ def make_job(
         num_draws = checks.count("num_draws", DEFAULT_DRAWS if num_draws is None else num_draws)
     else:
         target_ess = checks.positive("target_ess", target_ess)
-    memory.require(
-        memory.of_slots(setup.width, form.layout), "The window", "Lower num_chains or num_midpoints"
-    )
-    job = Job(
-        potential=setup.batching.place(potential_of(logdensity_fn, form.layout, args)),
-        recorder=setup.batching.place(recorder_of(form.keep, form.layout)),
-        form=form,
-        setup=setup,
-        num_draws=num_draws,
-        target_ess=target_ess,
-        max_rounds=min(checks.count("max_rounds", max_rounds), _MOST_ROUNDS),
-        progress=progress,
-        checkpoint=None if checkpoint is None else npz.writable_path("checkpoint", checkpoint),
-    )
-    stored = Layout.of(job.stored())
+    remedy = "Lower width, num_chains or num_midpoints"
+    memory.require(memory.of_slots(warmup.width, form.layout), "The window", remedy)
+    recorder, stored = recorder_of(form.keep, form.layout)
     if stored.size == 0:
         raise ValueError(
             "There is nothing to store. The position, and keep's output, need numbers."
         )
+    setup = (
+        Setup(warmup.width, 1, warmup.batching, exact=True) if kernel is Kernel.EXACT else warmup
+    )
     fewest = setup.num_chains * num_draws if num_draws else math.ceil(target_ess or 0)
-    size = fewest * (stored.size + 3) * stored.dtype.itemsize
+    size = fewest * (stored.size + 4) * stored.dtype.itemsize
     memory.require(
         size, "The draws", "Ask for fewer draws and more thinning, or store less with keep"
     )
-    return job
+    return Job(
+        potential=setup.batching.place(potential),
+        recorder=jax.device_put(recorder),
+        stored=stored,
+        form=dataclasses.replace(form, spans_hosts=setup.batching.spans_hosts),
+        warmup=warmup,
+        setup=setup,
+        num_draws=num_draws,
+        target_ess=target_ess,
+        max_rounds=min(checks.count("max_rounds", max_rounds), MOST_ROUNDS),
+        progress=progress,
+        checkpoint=None if checkpoint is None else npz.writable_path("checkpoint", checkpoint),
+    )
 
 
-@jax.jit
 def _recorded(recorder: Partial, positions: jax.Array) -> Any:
     return jax.vmap(jax.vmap(recorder))(positions)

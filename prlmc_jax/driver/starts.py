@@ -7,13 +7,12 @@ import numpy as np
 from jax.tree_util import Partial
 
 from prlmc_jax.model import checks
-from prlmc_jax.model.batching import Setup
+from prlmc_jax.model.batching import Setup, in_batches
 from prlmc_jax.model.layout import Layout, PyTree, as_position
 from prlmc_jax.model.potential import LogDensity, potential_of
-from prlmc_jax.sampler import stages
-from prlmc_jax.sampler.stages import Run, Snapshot
+from prlmc_jax.results import tree_json
+from prlmc_jax.sampler.snapshot import Snapshot
 
-DEFAULT_CHAINS = 16
 _MISMATCH = (
     "logdensity_fn does not match the saved state: {}. Resume with the density and args that the "
     "run used."
@@ -22,30 +21,28 @@ _MISMATCH = (
 
 def flatten(
     initial_position: PyTree, start_per_chain: bool, num_chains: int | None
-) -> tuple[Layout, Any, int]:
-    """The layout, the start with shape (p,) or (chains, p), and the number of chains."""
+) -> tuple[Layout, Any]:
+    """The layout, and the start with shape (p,) or (chains, p)."""
     if not checks.is_traced(initial_position):
-        initial_position = jax.device_get(initial_position)  # NumPy reshapes with no compiling.
+        initial_position = jax.device_get(initial_position)  # NumPy converts with no compiling.
     position = as_position(initial_position)
-    if num_chains is not None:
-        num_chains = checks.count("num_chains", num_chains)
     if start_per_chain:
-        lengths = {leaf.shape[0] if leaf.ndim else 0 for leaf in jax.tree.leaves(position)}
+        shapes = [leaf.shape for leaf in jax.tree.leaves(position)]
+        lengths = {shape[0] if shape else 0 for shape in shapes}
         if len(lengths) > 1 or 0 in lengths or num_chains not in (None, *lengths):
             raise ValueError(
                 "With start_per_chain, every leaf of initial_position needs a first axis of length "
-                f"num_chains, but the shapes are {jax.tree.map(np.shape, position)}."
+                f"num_chains, but the shapes are {shapes}."
             )
-        (num_chains,) = lengths
     layout = Layout.of(position, leading_axes=int(start_per_chain))
-    return layout, layout.flatten(position), num_chains or DEFAULT_CHAINS
+    return layout, layout.flatten(position)
 
 
 def explain(potential: Partial, layout: Layout, points: Any) -> str:
     """Say what is not finite at a bad start, and in which leaves."""
 
     def culprits(flat: Any) -> str:
-        leaves = jax.tree.leaves(layout.unflatten(np.asarray(flat), cast=False))
+        leaves = layout.split(np.asarray(flat), cast=False)
         named = zip(layout.leaf_names(), leaves, strict=True)
         return ", ".join(repr(name) for name, leaf in named if not np.isfinite(leaf).all())
 
@@ -67,24 +64,29 @@ def explain(potential: Partial, layout: Layout, points: Any) -> str:
     return "The log density or its gradient is not finite at initial_position. Start elsewhere."
 
 
-def check_fit(logdensity_fn: LogDensity, layout: Layout, args: tuple[Any, ...]) -> None:
-    """Raise if the density cannot even be evaluated on a saved position."""
+def potential_for_saved(
+    logdensity_fn: LogDensity, layout: Layout, args: tuple[Any, ...]
+) -> Partial:
+    """The potential, or an error that says why it cannot even be traced on a saved position."""
     try:
-        potential_of(logdensity_fn, layout, args)
+        return potential_of(logdensity_fn, layout, args)
     except (AttributeError, LookupError, TypeError, ValueError) as error:
+        if tree_json.has_stand_ins(layout.example()):
+            raise ValueError(
+                "The position holds a class of your own, which a file cannot bring back, and its "
+                f"stand-in gave {error!r}. Load the run with load(path, like=position)."
+            ) from error
         raise ValueError(_MISMATCH.format(f"on the saved position it raises {error!r}")) from error
 
 
-def reopen(potential: Partial, setup: Setup, snapshot: Snapshot) -> Run:
-    """Take the first round after a snapshot, which shows whether the density is still the same."""
-    run = stages.start(setup, setup.batching.place(snapshot))
-    run, _, _ = stages.advance(potential, setup, run, np.int32(1), np.int32(snapshot.rounds + 1))
-    saved, found = np.asarray(snapshot.logdensities), np.asarray(run.chains.logdensity)
+def confirmed(potential: Partial, setup: Setup, snapshot: Snapshot) -> Snapshot:
+    """The snapshot after one more round, which shows that the density is still the same."""
+    saved, found = snapshot.logdensities, -in_batches(potential, setup, snapshot.positions).value
     eps = np.finfo(saved.dtype).eps
     differs = np.abs(found - saved) > 64 * eps * np.abs(saved) + 100 * np.sqrt(eps)
-    if differs.any() or run.stage.exits > 0:
+    if differs.any() or not np.isfinite(found).all():
         raise ValueError(_MISMATCH.format("it gives other values at the chains' last positions"))
-    return run  # type: ignore[no-any-return]
+    return snapshot._replace(logdensities=found, rounds=snapshot.rounds + np.int32(1))
 
 
 def _suspects(potential: Partial, layout: Layout, point: np.ndarray) -> str:

@@ -8,30 +8,35 @@ import numpy as np
 
 from prlmc_jax.driver.request import Job
 from prlmc_jax.model import memory
-from prlmc_jax.model.layout import Layout
 from prlmc_jax.results import convergence
 from prlmc_jax.results.record import Ending
+from prlmc_jax.sampler import bias
 from prlmc_jax.sampler.round import Draw
+from prlmc_jax.sampler.tally import Tally
 
 FIRST_CHECK = 16  # draws per chain before the ESS means anything
+_FOR_DIVERGENCES = 4  # times the ESS, at most, for a run that is a little above the tolerated rate
 PATIENCE = 4000  # rounds before a run may be given up
 
 
-def next_goal(job: Job, draws: Draw) -> tuple[int, Ending | None]:
+def next_goal(job: Job, draws: Draw, kept: Tally) -> tuple[int, Ending | None]:
     """The number of draws at which to look at the ESS again, or the reason to stop."""
     count, target = draws.logdensity.shape[1], job.target_ess
     if target is None:
         return count, Ending.FINISHED
     values = _watched(job, draws)
-    ess = _smallest(_cautious_ess, values)
+    ess = _smallest(_cautious(convergence.ess_of_moments), values)
+    # The first stages may have met a wall that tuning has since removed. More draws will show.
+    excess = float(bias.too_many(kept, kept.divergences - kept.exits))
+    target *= _FOR_DIVERGENCES if 1 < excess < 2 * _FOR_DIVERGENCES else 1
     if ess >= target:  # Ranks are slow to find, and seldom give the smallest.
-        ess = _smallest(convergence.ess_bulk, values)
+        ess = _smallest(_cautious(convergence.ess_bulk), values)
     if ess >= target:
         return count, Ending.FINISHED
     if not convergence.varies(values).any():
         return count, Ending.NOT_MIXING
     # Aim a little short of what the ESS so far predicts, since it is noisy.
-    growth = min(1.0, 0.7 * (target / ess - 1)) if ess > 0 else 1.0
+    growth = min(0.5 if excess > 1 else 1.0, 0.7 * (target / ess - 1)) if ess > 0 else 1.0
     if values.nbytes * (1 + growth) > memory.limit():
         return count, Ending.MEMORY
     return count + math.ceil(count * max(growth, 0.02)), None
@@ -55,30 +60,31 @@ def rough_ess(blocks: Sequence[Draw]) -> float:
         rows = [part.reshape(*part.shape[:2], math.prod(part.shape[2:]))[..., :8] for part in parts]
         return np.concatenate(rows, axis=1, dtype=np.float64)
 
-    leaves = jax.tree.leaves(jax.tree.map(few, *(block.position for block in blocks)))
-    return _smallest(convergence.ess_of_moments, _varying(np.dstack(leaves)))
+    leaves = jax.tree.map(few, *(block.position for block in blocks))
+    logdensity = np.concatenate([block.logdensity for block in blocks], axis=1)
+    return _smallest(convergence.ess_of_moments, _judged(np.dstack(leaves), logdensity))
 
 
-def _cautious_ess(values: np.ndarray) -> np.ndarray:
-    """The ESS of the moments, less by up to half where tails are heavier than a Laplace law's.
+def _cautious(ess: Callable[[np.ndarray], np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
+    """The ESS, less by up to half where tails are heavier than a Laplace law's.
 
     The ESS of a square is too high until the far tail has been visited, so a run that stops on it
     tends to stop just when its standard deviation is too low.
     """
-    heaviness = (convergence.kurtosis(values) - 1) / 5
-    return np.asarray(convergence.ess_of_moments(values) / np.clip(heaviness, 1, 2))
+    return lambda values: ess(values) / np.clip((convergence.kurtosis(values) - 1) / 5, 1, 2)
 
 
 def _watched(job: Job, draws: Draw) -> np.ndarray:
     """The stored quantities whose ESS counts, with shape (chain, draw, quantity)."""
-    values: np.ndarray = Layout.of(draws.position, leading_axes=2).flatten(draws.position)
-    # A function of the position may well be constant. The position itself may not.
-    return values if job.form.stores_position else _varying(values)
+    values: np.ndarray = job.stored.join(draws.position)
+    # A function of the position may well be constant or undefined. The position itself may not.
+    return values if job.form.stores_position else _judged(values, draws.logdensity)
 
 
-def _varying(values: np.ndarray) -> np.ndarray:
-    varies = convergence.varies(values)
-    return values[..., varies] if varies.any() else values
+def _judged(values: np.ndarray, logdensity: np.ndarray) -> np.ndarray:
+    """The quantities that have an ESS. If none has, the log density stands in."""
+    has_ess = convergence.varies(values) & np.isfinite(values).all(axis=(0, 1))
+    return values[..., has_ess] if has_ess.any() else logdensity[..., None]
 
 
 def _smallest(ess: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> float:

@@ -1,218 +1,305 @@
-"""Find a first frame: climb towards the mode, and measure the curvature on the way.
+"""Climb from one start towards a mode, and measure the curvature on the way.
 
-The search alternates a descent and a survey, which takes the Hessian as differences of gradients
+The climb alternates a descent and a survey, which takes the Hessian as differences of gradients
 and so needs no second derivative. The mode of a hierarchical model can lie far from its mass. So
-the search keeps not the highest point but the one with the most mass around it, by Laplace's
+the climb keeps not the highest point but the one with the most mass around it, by Laplace's
 approximation.
 """
 
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.tree_util import Partial
 
 from prlmc_jax.geometry import frame as frames
-from prlmc_jax.geometry.frame import Frame, dot
-from prlmc_jax.geometry.lbfgs import Point, descend, evaluator, is_at_mode, is_finite, select
-from prlmc_jax.model.batching import Setup
+from prlmc_jax.geometry.frame import Frame
+from prlmc_jax.geometry.lbfgs import Lanes, Memory
+from prlmc_jax.geometry.linalg import dot
+from prlmc_jax.model.anywhere import Array, namespace, select, while_loop
+from prlmc_jax.model.batching import Point
 from prlmc_jax.model.layout import epsilon
 from prlmc_jax.model.potential import rounding
 
 _MOST_SURVEYS = 40
 _MOST_IDLE = 12  # surveys at one place: enough for a flat direction to run away
-_FEWEST_TRIALS = 16
-_LEGS, _STEPS_PER_LEG = 8, 4  # Each leg forgets the curvature of a wall that it has left behind.
+_AT_MODE = 0.3  # A gradient in the frame is the distance to the mode, in standard deviations.
 _PROBE = 0.25  # The step of a difference, in the frame: long enough to beat rounding and kinks.
+# Nats for each coordinate. The climb takes over from a scout that is this far ahead, which is more
+# than a funnel's neck can offer.
+_LEAD = 50.0
+_REACH = 1.65  # A survey that changes no width by more than this factor confirms the frame.
+_RETREAT, _MOST_RETREATS = (
+    1.5,
+    10,
+)  # steps in the user's units, in which a log scale is of order one
 _WALL = 100.0  # The curvature assumed along a probe that finds no finite density.
 
 
-class Search(NamedTuple):
+class Probe(NamedTuple):
+    """The search's view of the model."""
+
+    evaluate: Callable[[Array], Point]  # any number of positions
+    width: int
+    num_trials: int  # along a line; the rest of those rounds is the scouts'
+    line_rounds: int
+    noise: Array  # rows of centred random numbers, for a low-rank frame
+    max_rounds: Array
+
+
+class Site(NamedTuple):
+    """A place where chains could start."""
+
+    frame: Frame
+    value: Array
+    gradient: Array
+    mass: Array  # its logarithm
+    is_mode: Array  # whether the descent ends there, if only at a bound
+
+
+class Party(NamedTuple):
+    """Scouts descend from starts of their own, in the part of a round that a line leaves free."""
+
+    scouts: Lanes
+    rounds: Array
+
+
+class _Climb(NamedTuple):
+    party: Party
     point: Point
     frame: Frame
-    best: Frame
-    best_value: jax.Array
-    best_mass: jax.Array
-    setbacks: jax.Array
-    idle: jax.Array
-    surveys: jax.Array
-    rounds: jax.Array
-    done: jax.Array
+    best: Site
+    setbacks: Array
+    idle: Array
+    surveys: Array
+    done: Array
 
 
-def search(
-    key: jax.Array, potential: Partial, setup: Setup, start: jax.Array, max_rounds: jax.Array
-) -> tuple[Frame, jax.Array, jax.Array]:
-    """Return a frame, the potential at its center and the rounds spent.
+def nowhere(start: Array, noise: Array | None = None) -> Site:
+    """A site that has not been evaluated."""
+    unknown = np.full((), np.inf, start.dtype)
+    return Site(
+        frames.unit(start, noise), unknown, namespace(start).zeros_like(start), -unknown, np.False_
+    )
 
-    The potential is infinite if the start's density or gradient is not finite.
-    """
-    evaluate = evaluator(potential, setup.batching, setup.width)
-    num_trials = _rounded_up(_FEWEST_TRIALS, setup.width)
-    line_rounds = num_trials // setup.width
-    survey_rounds = _survey_rounds(len(start), setup.width)
-    most_steps = 2 + 2 * survey_rounds // line_rounds
 
-    def iterate(state: Search) -> Search:
+def climb(probe: Probe, start: Array, party: Party) -> tuple[Site, Party]:
+    """The best site on the way. Its value is infinite if the start's density or gradient is."""
+    xp = namespace(start, party)
+    survey_rounds = _survey_rounds(len(start), probe.width)
+    most_rounds = 2 * probe.line_rounds + 2 * survey_rounds
+
+    def iterate(state: _Climb) -> _Climb:
         # The first descent has no gradient yet, and only evaluates the start.
-        steps = jnp.where(state.surveys == 0, 1, most_steps)
-        steps = jnp.minimum(steps, (max_rounds - state.rounds - survey_rounds) // line_rounds)
-        point, steps = descend(evaluate, state.frame, state.point, steps, num_trials)
-        travel = jnp.max(jnp.abs(state.frame.coordinates(point.position)))
-        before = _resolvable(state.frame._replace(center=point.position))
+        last_round = state.party.rounds + xp.where(
+            state.surveys == 0, probe.line_rounds, most_rounds
+        )
+        last_round = xp.minimum(last_round, probe.max_rounds - survey_rounds)
+        point, party = _descend(probe, state.frame, state.point, state.party, last_round)
+        lowest = party.scouts.point.at(xp.argmin(party.scouts.point.value))
+        is_behind = xp.isfinite(point.value) & (point.value > lowest.value + _LEAD * len(start))
+        point = select(is_behind, lowest, point)
+        travel = xp.max(xp.abs(state.frame.coordinates(point.position)))
         is_idle = (state.surveys > 0) & (travel < 1e-3)
         # A slope that cannot be descended ends at a bound, and itself sets the width there.
-        slope = jnp.where(is_idle, point.gradient, 0)
-        survey_key = jax.random.fold_in(key, state.surveys)
-        frame, widths = _survey(survey_key, evaluate, before, point, slope, setup)
-        state = state._replace(idle=jnp.where(is_idle, state.idle + 1, 0))
-        state = _judged(state, point, before, frame, widths)
-        rounds = state.rounds + steps * line_rounds + survey_rounds
-        return state._replace(surveys=state.surveys + 1, rounds=rounds)
+        slope = xp.where(is_idle, point.gradient, 0)
+        site, widths = _surveyed(probe, state.surveys, state.frame, point, slope)
+        state = state._replace(
+            party=party._replace(rounds=party.rounds + survey_rounds),
+            idle=xp.where(is_idle, state.idle + 1, 0),
+            surveys=state.surveys + 1,
+        )
+        return _judged(state, point, site, widths, is_idle)
 
-    def goes_on(state: Search) -> jax.Array:
-        affordable = state.rounds + line_rounds + survey_rounds <= max_rounds
+    def goes_on(state: _Climb) -> Array:
+        affordable = state.party.rounds + probe.line_rounds + survey_rounds <= probe.max_rounds
         return ~state.done & (state.surveys < _MOST_SURVEYS) & affordable
 
-    frame, zero = frames.unit(key, start), jnp.int32(0)
-    unknown = jnp.full((), jnp.inf, start.dtype)
-    point = Point(start, unknown, jnp.zeros_like(start))
-    state = Search(point, frame, frame, unknown, -unknown, zero, zero, zero, zero, jnp.array(False))
-    state = lax.while_loop(goes_on, iterate, state)
-    return state.best, state.best_value, state.rounds
+    site, zero = nowhere(start, probe.noise), np.int32(0)
+    point = Point(start, site.value, xp.zeros_like(start))
+    state = _Climb(party, point, site.frame, site, zero, zero, zero, np.False_)
+    state = while_loop(goes_on, iterate, state)
+    return state.best, state.party
 
 
-def approach(
-    potential: Partial,
-    setup: Setup,
-    frame: Frame,
-    center_value: jax.Array,
-    starts: jax.Array,
-    max_rounds: jax.Array,
-) -> tuple[Point, jax.Array]:
-    """Bring each chain's own start down to a plausible level, or to its nearest mode.
+def retreat(probe: Probe, site: Site, rounds: Array) -> tuple[Site, Array]:
+    """From a site that is no mode, step against Newton's direction while the mass holds up.
 
-    Also returns the rounds spent.
+    Down a funnel's neck the mass hardly changes, and a climb may have gone far. Chains go in much
+    more readily than they come out.
     """
-    plausible = center_value + starts.shape[1] + 5  # A Gaussian's draws lie about p/2 above.
-    evaluate = evaluator(potential, setup.batching, setup.num_midpoints)
-    num_trials = _rounded_up(_FEWEST_TRIALS, setup.num_midpoints)
-    line_rounds = num_trials // setup.num_midpoints
-    most_steps = (max_rounds - 1) // line_rounds
+    xp, cost = namespace(site, rounds), 1 + _survey_rounds(len(site.gradient), probe.width)
 
-    def walk(start: jax.Array) -> tuple[Point, jax.Array]:
-        point = jax.tree.map(lambda part: part[0], evaluate(start[None]))
-        allowed = jnp.where(is_finite(point), most_steps, 0)
+    def step(carry: tuple[Site, Array, Array]) -> tuple[Site, Array, Array]:
+        site, count, _ = carry
+        uphill = site.frame.metric(site.gradient)
+        position = site.frame.center + _RETREAT * uphill / xp.abs(uphill).max()
+        point = probe.evaluate(xp.nan_to_num(position)[None]).at(0)
+        found, _ = _surveyed(probe, count, site.frame, point, xp.zeros_like(position))
+        holds = point.is_finite() & (found.mass > site.mass - 1)
+        return select(holds, found._replace(is_mode=site.is_mode), site), count + 1, holds
 
-        def leg(_: jax.Array, carry: tuple[Point, jax.Array]) -> tuple[Point, jax.Array]:
-            point, taken = carry
-            steps = jnp.minimum(_STEPS_PER_LEG, allowed - taken)
-            # The first step is as long as the way to the center, however steep the slope is.
-            gain = _reach(frame.coordinates(point.position)) / _reach(
-                frame.gradient(point.gradient)
-            )
-            point, steps = descend(evaluate, frame, point, steps, num_trials, plausible, gain)
-            return point, taken + steps
+    def goes_on(carry: tuple[Site, Array, Array]) -> Array:
+        _, count, holds = carry
+        return holds & (count < _MOST_RETREATS) & (rounds + (count + 1) * cost <= probe.max_rounds)
 
-        point = point._replace(value=jnp.where(is_finite(point), point.value, jnp.inf))
-        return lax.fori_loop(0, _LEGS, leg, (point, jnp.int32(0)))  # type: ignore[no-any-return]
-
-    points, steps = jax.vmap(walk)(starts)
-    return points, 1 + steps.max() * line_rounds
+    is_in_neck = ~site.is_mode & xp.isfinite(site.value) & ~has_run_away(site.frame, -site.value)
+    site, count, _ = while_loop(goes_on, step, (site, np.int32(0), is_in_neck))
+    return site, rounds + count * cost
 
 
-def has_run_away(frame: Frame, logdensity: jax.Array) -> jax.Array:
+def has_run_away(frame: Frame, logdensity: Array) -> Array:
     """Whether the frame has grown so wide, or the density so high, that the target is improper."""
     return ~(frame.scale.max() <= 1e15) | (logdensity.max() > 1e30)
 
 
-def _judged(state: Search, point: Point, before: Frame, frame: Frame, widths: jax.Array) -> Search:
-    """Keep the better of the new frame and the best so far, and decide whether to stop."""
+def rounded_up(count: int, multiple: int) -> int:
+    return -(-count // multiple) * multiple
+
+
+def _descend(
+    probe: Probe, frame: Frame, point: Point, party: Party, last_round: Array
+) -> tuple[Point, Party]:
+    """L-BFGS in the frame's coordinates, with many trials along each line."""
+    xp = namespace(point, party)
+
+    def step(carry: Any) -> Any:
+        point, party, memory, _ = carry
+        downhill = memory.downhill(point.gradient, frame.metric)
+        direction, lengths = _trial_steps(frame.shrunk(downhill), probe.num_trials)
+        line = frame.displacement(direction)
+        on_line = point.position + lengths[:, None] * line
+        found = probe.evaluate(xp.concatenate([on_line, party.scouts.trial]))
+        trials, scouted = found.at(np.s_[: len(lengths)]), found.at(np.s_[len(lengths) :])
+        choice, is_better = _first_minimum(point, trials, line)
+        memory, _ = memory.learning(
+            lengths[choice] * line, trials.gradient[choice] - point.gradient
+        )
+        point = select(is_better, trials.at(choice), point)
+        party = Party(party.scouts.tell(scouted, frame.metric), party.rounds + probe.line_rounds)
+        return point, party, memory, ~is_better | _is_at_mode(frame, point)
+
+    def goes_on(carry: Any) -> Array:
+        return ~carry[3] & (carry[1].rounds + probe.line_rounds <= last_round)
+
+    arrived = xp.isfinite(point.value) & _is_at_mode(frame, point)
+    return while_loop(goes_on, step, (point, party, Memory.empty(point.position), arrived))[:2]
+
+
+def _is_at_mode(frame: Frame, point: Point) -> Array:
+    return abs(frame.gradient(point.gradient)).max() < _AT_MODE
+
+
+def _trial_steps(step: Array, count: int) -> tuple[Array, Array]:
+    """A direction, and rising lengths along it: close together near `step`, but reaching far."""
+    xp = namespace(step)
+    step = xp.nan_to_num(step, nan=0)
+    largest = xp.maximum(xp.max(xp.abs(step)), 1e-30)
+    size = xp.minimum(largest, 1e30)
+    t = xp.asarray((np.arange(count) - count // 2) / (count / 2), step.dtype)
+    reach = xp.where(t < 0, xp.log(1e2 * xp.maximum(size, 1)), 8.0)
+    return step / largest, size * xp.exp(t + reach * t**3)
+
+
+def _first_minimum(start: Point, trials: Point, line: Array) -> tuple[Array, Array]:
+    """The trial nearest the first minimum on the line, and whether it improves on the start.
+
+    Slopes decide, because they keep their digits when the density has a large constant.
+    """
+    xp = namespace(trials)
+    slopes = dot(trials.gradient, line / xp.maximum(xp.max(xp.abs(line)), 1e-30))
+    usable = trials.is_finite() & (trials.value <= start.value + rounding(start.value))
+    falling = usable & (slopes < 0)
+    index = xp.arange(len(slopes), dtype=np.int32)
+    turn = xp.min(xp.where(falling, len(slopes), index))
+    near = usable & ((index == turn) | (index == turn - 1))
+    return xp.argmin(xp.where(near, xp.minimum(xp.abs(slopes), 1e37), np.inf)), near.any()
+
+
+def _surveyed(
+    probe: Probe, count: Array, frame: Frame, point: Point, slope: Array
+) -> tuple[Site, Array]:
+    """The site at a point, from the frame of one nearby; and the factors by which that grew."""
+    xp, before = namespace(frame, point), _resolvable(frame._replace(center=point.position))
+    signs = xp.sign(xp.roll(probe.noise, count + 1, axis=1))
+    frame, widths = _survey(probe, signs, before, point, slope)
     # Only widths that a probe has reached count towards the mass.
-    mass = before.log_volume() + jnp.log(jnp.minimum(widths, 1)).sum() - point.value
-    noise = rounding(point.value)
-    same_place = point.value > state.best_value - 1 - noise
-    better = jnp.isfinite(point.value) & (same_place | (mass > state.best_mass - noise))
-    setbacks = jnp.where(better, 0, state.setbacks + 1)
-    converged = is_at_mode(frame, point) & (jnp.abs(jnp.log(widths)).max() < 0.5)
-    best, best_value, best_mass = select(
-        better, (frame, point.value, mass), (state.best, state.best_value, state.best_mass)
-    )
-    futile = (setbacks >= 2) | (state.idle >= _MOST_IDLE) | ~jnp.isfinite(point.value)
+    reached = before.log_volume() + xp.log(xp.minimum(widths, _REACH)).sum()
+    mass = xp.minimum(reached, frame.log_volume()) - point.value
+    return Site(frame, point.value, point.gradient, mass, _is_at_mode(frame, point)), widths
+
+
+def _judged(state: _Climb, point: Point, site: Site, widths: Array, is_idle: Array) -> _Climb:
+    """Keep the better of the new site and the best so far, and decide whether to stop."""
+    xp, frame, noise = namespace(state), site.frame, rounding(point.value)
+    same_place = point.value > state.best.value - 1 - noise
+    better = xp.isfinite(point.value) & (same_place | (site.mass > state.best.mass - noise))
+    setbacks = xp.where(better, 0, state.setbacks + 1)
+    converged = site.is_mode & (xp.abs(xp.log(widths)).max() < math.log(_REACH))
+    futile = (setbacks >= 2) | (state.idle >= _MOST_IDLE) | ~xp.isfinite(point.value)
     return state._replace(
         point=point,
         frame=frame,
-        best=best,
-        best_value=best_value,
-        best_mass=best_mass,
+        best=select(better, site._replace(is_mode=site.is_mode | is_idle), state.best),
         setbacks=setbacks,
         done=converged | futile | has_run_away(frame, -point.value),
     )
 
 
 def _survey(
-    key: jax.Array,
-    evaluate: Callable[[jax.Array], Point],
+    probe: Probe,
+    signs: Array,
     frame: Frame,
     point: Point,
-    slope: jax.Array,
-    setup: Setup,
-) -> tuple[Frame, jax.Array]:
+    slope: Array,
+) -> tuple[Frame, Array]:
     """Fit the frame to the curvature at its center. Also returns the factors by which it grew.
 
-    The outer product of `slope` is added to the Hessian.
+    The outer product of `slope` is added to the Hessian. A low-rank frame is probed along `signs`.
     """
-    size, dtype = len(frame.center), frame.center.dtype
+    xp, size, dtype = namespace(frame), len(frame.center), frame.center.dtype
 
-    def curvature(frame: Frame, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
-        probes = evaluate(frame.position(_PROBE * rows))
+    def curvature(frame: Frame, rows: Array) -> tuple[Array, Array]:
+        probes = probe.evaluate(frame.position(_PROBE * rows))
         products = frame.gradient(probes.gradient - point.gradient) / _PROBE
-        products += jnp.outer(dot(rows, frame.gradient(slope)), frame.gradient(slope))
-        finite = (jnp.isfinite(probes.value) & jnp.isfinite(products).all(axis=1))[:, None]
-        return jnp.where(finite, jnp.clip(products, -1e30, 1e30), _WALL * rows), finite
+        products += xp.outer(dot(rows, frame.gradient(slope)), frame.gradient(slope))
+        # A probe that has left a spike may find a gentle slope, and only its value tells.
+        turn = _PROBE * (rows * products).sum(axis=1)
+        rise = probes.value - point.value - _PROBE * dot(rows, frame.gradient(point.gradient))
+        hidden = xp.maximum(rise - _PROBE * xp.abs(turn) - 1 - rounding(point.value), 0)
+        products += (2 * hidden / _PROBE**2 / (rows * rows).sum(axis=1))[:, None] * rows
+        finite = (xp.isfinite(probes.value) & xp.isfinite(products).all(axis=1))[:, None]
+        return xp.where(finite, xp.clip(products, -1e30, 1e30), _WALL * rows), finite
 
     if frame.is_dense:
         # Spare room in the batch probes the axes from the other side too.
-        row = np.arange(_rounded_up(size, setup.width))
+        row = np.arange(rounded_up(size, probe.width))
         sides = (1 - 2 * (row // size % 2)).astype(dtype)
-        axes = sides[:, None] * jax.nn.one_hot(row % size, size, dtype=dtype)
+        axes = sides[:, None] * (xp.asarray(row % size)[:, None] == xp.arange(size)).astype(dtype)
         products, finite = curvature(frame, axes)
-        weights = axes * jnp.maximum(finite.astype(dtype), 1e-6)
-        factor = frames.hessian_factor(dot((weights / jnp.abs(weights).sum(axis=0)).T, products))
-        return frames.dense_times(frame, factor), jnp.linalg.norm(factor, axis=0)
+        weights = axes * xp.maximum(finite.astype(dtype), 1e-6)
+        factor = frames.hessian_factor(dot((weights / xp.abs(weights).sum(axis=0)).T, products))
+        return frames.dense_times(frame, factor), xp.linalg.norm(factor, axis=0)
 
-    signs = (
-        2 * jax.random.bernoulli(key, dtype.type(0.5), (frames.LOW_RANK, size)).astype(dtype) - 1
-    )
     scaled = frames.rescaled(frame, signs, curvature(frame, signs)[0], 1e-3)
     # One step of block Lanczos: the Hessian's image of the basis points to stiffer directions.
     known, _ = curvature(scaled, scaled.basis.T)
     columns = frames.subspace(scaled, known)
     added, _ = curvature(scaled, columns.T[len(known) :])
-    factor = frames.hessian_factor(dot(jnp.concatenate([known, added]), columns))
-    widths = jnp.concatenate([scaled.scale / frame.scale, jnp.linalg.norm(factor, axis=0)])
+    factor = frames.hessian_factor(dot(xp.concatenate([known, added]), columns))
+    widths = xp.concatenate([scaled.scale / frame.scale, xp.linalg.norm(factor, axis=0)])
     # Little curvature here only shows that the diagonal is still too narrow.
     return frames.low_rank_times(scaled, columns, factor, widest=1), widths
 
 
 def _survey_rounds(size: int, width: int) -> int:
     if frames.rank(size) == size:
-        return _rounded_up(size, width) // width
-    return 3 * _rounded_up(frames.LOW_RANK, width) // width
+        return rounded_up(size, width) // width
+    return 3 * rounded_up(frames.LOW_RANK, width) // width
 
 
 def _resolvable(frame: Frame) -> Frame:
     """Widen the frame where a probe would be lost in the rounding of its center."""
-    least = 16 * epsilon(frame.center.dtype) * jnp.abs(frame.center)
-    return frame._replace(scale=jnp.maximum(frame.scale, least))
-
-
-def _reach(vector: jax.Array) -> jax.Array:
-    return jnp.maximum(jnp.abs(vector).max(), 1)
-
-
-def _rounded_up(count: int, multiple: int) -> int:
-    return -(-count // multiple) * multiple
+    xp = namespace(frame)
+    least = 16 * epsilon(frame.center.dtype) * xp.abs(frame.center)
+    return frame._replace(scale=xp.maximum(frame.scale, least))

@@ -1,113 +1,116 @@
-"""Descend towards a mode by L-BFGS, with a line search that fills the batch."""
+"""L-BFGS for many lanes at once. The caller evaluates `Lanes.trial`, and `tell`s the outcome."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
-from jax import lax
-from jax.tree_util import Partial
 
-from prlmc_jax.geometry.frame import Frame, dot
-from prlmc_jax.model.batching import Batching
+from prlmc_jax.geometry import linalg
+from prlmc_jax.geometry.linalg import dot
+from prlmc_jax.model.anywhere import Array, namespace, select
+from prlmc_jax.model.batching import Point
 from prlmc_jax.model.potential import rounding
 
-# A gradient in the frame is the distance to the mode, in standard deviations.
-_AT_MODE = 0.3
+Metric: TypeAlias = Callable[[Array], Array]
+"""Applies a guess at the inverse Hessian, up to a factor, to rows of gradients."""
+
+_PAIRS = 10  # the usual memory
+_MOST_GROWTH = 4.0  # from one move's length to the next
+_SMALL_GAIN = 1e-4  # A lane has arrived once its next moves promise less than this.
+_PATIENCE = 6  # how many such moves in a row: a narrow valley can pass for a mode for a few
 
 
-class Point(NamedTuple):
-    position: jax.Array
-    value: jax.Array
-    gradient: jax.Array
+class Memory(NamedTuple):
+    """The latest moves and changes of gradient, shape (..., pairs, p), with unit inner products."""
+
+    moves: Array
+    changes: Array
+
+    @classmethod
+    def empty(cls, like: Array) -> "Memory":
+        zeros = namespace(like).zeros((*like.shape[:-1], _PAIRS, like.shape[-1]), like.dtype)
+        return cls(zeros, zeros)
+
+    def learning(self, move: Array, change: Array) -> tuple["Memory", Array]:
+        """Add a pair, and say whether it shows positive curvature. If not, it is left out."""
+        xp = namespace(self, move, change)
+        curvature = (move * change).sum(axis=-1)
+        pair = xp.stack([move, change]) / xp.sqrt(xp.abs(curvature))[..., None]
+        is_useful = (curvature > 0) & xp.isfinite(pair).all(axis=(0, -1))
+        longer = (
+            xp.concatenate([old[..., 1:, :], new[..., None, :]], axis=-2)
+            for old, new in zip(self, pair, strict=True)
+        )
+        return select(is_useful, Memory(*longer), self), is_useful
+
+    def downhill(self, gradient: Array, metric: Metric) -> Array:
+        """Minus the inverse Hessian, which began as `metric`, applied to the gradient.
+
+        This is the compact form of Byrd, Nocedal and Schnabel (1994).
+        """
+        xp, column = namespace(self, gradient), gradient[..., None]
+        triangle = xp.triu(dot(self.moves, self.changes.mT), 1) + xp.eye(_PAIRS, dtype=column.dtype)
+        inverse = linalg.inverse(triangle)
+        first = dot(inverse, dot(self.moves, column))
+        rest = metric((column - dot(self.changes.mT, first))[..., 0])[..., None]
+        uphill = (rest + dot(self.moves.mT, dot(inverse.mT, first - dot(self.changes, rest))))[
+            ..., 0
+        ]
+        slope = (uphill * gradient).sum(axis=-1)
+        return -select((slope > 0) & xp.isfinite(slope), uphill, metric(gradient))
 
 
-def evaluator(potential: Partial, batching: Batching, width: int) -> Callable[[jax.Array], Point]:
-    """Evaluate any number of positions, in full rounds."""
+class Lanes(NamedTuple):
+    """Independent descents, each with one gradient a round. Every field leads with their axes."""
 
-    def evaluate(positions: jax.Array) -> Point:
-        count, size = positions.shape
-        padded = jnp.pad(positions, [(0, -count % width), (0, 0)], mode="edge")
-        rounds = padded.reshape(-1, width, size)
-        values, gradients = lax.map(lambda batch: batching.evaluate(potential, batch), rounds)
-        return Point(positions, values.reshape(-1)[:count], gradients.reshape(-1, size)[:count])
+    point: Point  # the lowest so far; its value is infinite until one is finite
+    move: Array
+    memory: Memory
+    boldness: Array
+    idle: Array
 
-    return evaluate
+    @classmethod
+    def starting(cls, positions: Array) -> "Lanes":
+        xp = namespace(positions)
+        zeros, ones = xp.zeros_like(positions), xp.ones_like(positions[..., 0])
+        point = Point(positions, np.inf * ones, zeros)
+        return cls(
+            point,
+            zeros,
+            Memory.empty(positions),
+            ones / _MOST_GROWTH,
+            xp.zeros_like(ones, np.int32),
+        )
 
+    @property
+    def trial(self) -> Array:
+        return self.point.position + self.move
 
-def descend(
-    evaluate: Callable[[jax.Array], Point],
-    frame: Frame,
-    point: Point,
-    most_steps: jax.Array,
-    num_trials: int,
-    low_enough: jax.Array | float = -np.inf,
-    gain: jax.Array | float = 1.0,
-) -> tuple[Point, jax.Array]:
-    """L-BFGS in the frame's coordinates. It stops at a mode, or once the value is `low_enough`.
+    @property
+    def has_arrived(self) -> Array:
+        return self.idle >= _PATIENCE
 
-    The first step is `gain` times the gradient. Returns where it ends and its number of steps.
-    """
-    lbfgs = optax.scale_by_lbfgs(scale_init_precond=False)
+    def tell(self, trial: Point, metric: Metric) -> "Lanes":
+        """Step to the trial if it is lower, and otherwise prepare a shorter one."""
+        xp, point = namespace(self, trial), self.point
+        promised = -(point.gradient * self.move).sum(axis=-1)
+        rise = trial.value - point.value
+        is_lower = trial.is_finite() & ~(rise > rounding(point.value) - 1e-4 * promised)
+        change = select(is_lower, trial.gradient - point.gradient, 0 * self.move)
+        memory, is_curved = self.memory.learning(self.move, change)
+        # Where the density does not curve down, each move is bolder than the last.
+        boldness = xp.where(is_lower, xp.minimum(_MOST_GROWTH * self.boldness, 1e30), self.boldness)
+        boldness = xp.where(is_curved, 1, boldness)
+        latest = memory.changes[..., -1, :]
+        curvature = (latest * metric(latest)).sum(axis=-1)
+        gain = xp.minimum(boldness / xp.where(curvature > 0, curvature, 1), 1e30)
+        point = select(is_lower, trial, point)
 
-    def has_arrived(point: Point) -> jax.Array:
-        return is_at_mode(frame, point) | (point.value < low_enough)
-
-    def step(carry: Any) -> Any:
-        point, x, memory, steps, _ = carry
-        gradient = gain * frame.gradient(point.gradient)
-        uphill, memory = lbfgs.update(gradient, memory, x)
-        uphill = jnp.where(dot(uphill, gradient) > 0, uphill, gradient)
-        direction, lengths = _trial_steps(-uphill, num_trials)
-        line = frame.displacement(direction)
-        trials = evaluate(point.position + lengths[:, None] * line)
-        choice, found = _first_minimum(point, trials, line)
-        point = select(found, jax.tree.map(lambda part: part[choice], trials), point)
-        arrived = ~found | has_arrived(point)
-        return point, x + lengths[choice] * direction, memory, steps + 1, arrived
-
-    origin = jnp.zeros_like(point.position)
-    arrived = jnp.isfinite(point.value) & has_arrived(point)
-    with jax.enable_x64(origin.dtype == jnp.float64):  # optax gives its weights the widest type.
-        memory = lbfgs.init(origin)
-    carry = (point, origin, memory, jnp.int32(0), arrived)
-    point, _, _, steps, _ = lax.while_loop(lambda c: ~c[4] & (c[3] < most_steps), step, carry)
-    return point, steps
-
-
-def is_at_mode(frame: Frame, point: Point) -> jax.Array:
-    return jnp.max(jnp.abs(frame.gradient(point.gradient))) < _AT_MODE
-
-
-def is_finite(points: Point) -> jax.Array:
-    return jnp.isfinite(points.value) & jnp.isfinite(points.gradient).all(axis=-1)
-
-
-def select(condition: jax.Array, chosen: Any, other: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
-
-
-def _trial_steps(step: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
-    """A direction, and rising lengths along it: close together near `step`, but reaching far."""
-    step = jnp.nan_to_num(step, nan=0)
-    largest = jnp.maximum(jnp.max(jnp.abs(step)), 1e-30)
-    size = jnp.minimum(largest, 1e30)
-    t = jnp.asarray((np.arange(count) - count // 2) / (count / 2), step.dtype)
-    reach = jnp.where(t < 0, jnp.log(1e2 * jnp.maximum(size, 1)), 8.0)
-    return step / largest, size * jnp.exp(t + reach * t**3)
-
-
-def _first_minimum(start: Point, trials: Point, line: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The trial nearest the first minimum on the line, and whether it improves on the start.
-
-    Slopes decide, because they keep their digits when the density has a large constant.
-    """
-    slopes = dot(trials.gradient, line / jnp.maximum(jnp.max(jnp.abs(line)), 1e-30))
-    usable = is_finite(trials) & (trials.value <= start.value + rounding(start.value))
-    falling = usable & (slopes < 0)
-    index = jnp.arange(len(slopes), dtype=jnp.int32)
-    turn = jnp.min(jnp.where(falling, len(slopes), index))
-    near = usable & ((index == turn) | (index == turn - 1))
-    return jnp.argmin(jnp.where(near, jnp.minimum(jnp.abs(slopes), 1e37), jnp.inf)), near.any()
+        onward = memory.downhill(point.gradient, lambda rows: gain[..., None] * metric(rows))
+        longest = xp.maximum(_MOST_GROWTH * xp.abs(self.move).max(axis=-1), 1)
+        onward = onward * xp.minimum(1, longest / xp.abs(onward).max(axis=-1))[..., None]
+        # The minimum of the parabola through both values and the first slope.
+        share = xp.clip(xp.nan_to_num(promised / (promised + rise) / 2), 0.1, 0.5)
+        move = xp.nan_to_num(select(is_lower, onward, share[..., None] * self.move))
+        is_small = -(point.gradient * move).sum(axis=-1) < _SMALL_GAIN + rounding(point.value) / 8
+        return Lanes(point, move, memory, boldness, xp.where(is_small, self.idle + 1, 0))

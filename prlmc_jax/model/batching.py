@@ -2,16 +2,17 @@
 
 import dataclasses
 from collections.abc import Hashable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
-import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 
-from prlmc_jax.model import checks
+from prlmc_jax.model import checks, programs
+from prlmc_jax.model.anywhere import Array, fetch, namespace
 
 Devices: TypeAlias = int | Sequence[Any] | None
 _AXIS = "prlmc_jax_midpoints"
@@ -48,6 +49,15 @@ class Batching:
     def spans_hosts(self) -> bool:
         return len({device.process_index for device in self.devices or ()}) > 1
 
+    def any_host(self, flag: bool) -> bool:
+        """Whether the flag is set in any process that shares the run. All of them must ask."""
+        if self.devices is None or not self.spans_hosts:
+            return flag
+        mesh, count = Mesh(self.devices, (_AXIS,)), len(self.devices)
+        apart, everywhere = (NamedSharding(mesh, PartitionSpec(*axes)) for axes in ([_AXIS], []))
+        flags = jax.make_array_from_callback((count,), apart, lambda _: np.array([flag]))
+        return bool(np.any(jax.device_get(jax.jit(_identity, out_shardings=everywhere)(flags))))
+
     def place(self, tree: Any) -> Any:
         """Copy arrays to every device that will need them, so that no later call has to."""
         if self.devices is None or checks.is_traced(tree):
@@ -60,7 +70,6 @@ class Batching:
 
     def evaluate(self, potential: Partial, points: jax.Array) -> Any:
         """The potential, shape (n,), and its gradient, shape (n, p), at n points."""
-        chex.assert_rank(points, 2)
         if self.devices is not None:
             try:
                 return _on_devices(potential, points, self.devices, self.batch_size)
@@ -85,12 +94,60 @@ class Setup:
     num_chains: int
     num_midpoints: int
     batching: Batching = dataclasses.field(default_factory=Batching)
-    split: bool = True
-    """Whether the force of N(0, I) is solved exactly. Only the benchmarks turn this off."""
+    exact: bool = False
+    """Whether a round is a Metropolis step, which takes one gradient for each chain."""
 
     @property
     def width(self) -> int:
         return self.num_chains * self.num_midpoints
+
+
+class Point(NamedTuple):
+    """A position, the potential there and its gradient; or a batch of them."""
+
+    position: Array
+    value: Array
+    gradient: Array
+
+    def is_finite(self) -> Array:
+        xp = namespace(self)
+        return xp.isfinite(self.value) & xp.isfinite(self.gradient).all(axis=-1)
+
+    def at(self, index: Any) -> "Point":
+        return Point(*(namespace(index, part).asarray(part)[index] for part in self))
+
+
+def one_batch(potential: Partial, batching: Batching, positions: Array) -> Point:
+    """Evaluate a round. All rounds of a run have one width, and so share one compiled gradient."""
+    if batching.devices is None:
+        return Point(positions, *programs.call(_gradients, potential, batching, positions))
+    # Only the gradients are sharded. The sampler's own arrays stay on each host's first device.
+    found = programs.call(_gradients, potential, batching, fetch(positions))
+    return Point(positions, *fetch(found))
+
+
+def batch_bytes(potential: Partial, batching: Batching, positions: Array) -> int:
+    """The working memory of `one_batch` on a device, as the compiler plans it."""
+    analysis = programs.executable(_gradients, potential, batching, positions).memory_analysis()
+    return 0 if analysis is None else int(analysis.temp_size_in_bytes)
+
+
+def in_batches(potential: Partial, setup: Setup, positions: Array) -> Point:
+    """Evaluate any number of positions in full rounds, for code that runs `anywhere`."""
+    xp, (count, size) = namespace(positions), positions.shape
+    padded = xp.concatenate([positions, xp.tile(positions[-1:], (-count % setup.width, 1))])
+    rounds = padded.reshape(-1, setup.width, size)
+
+    def evaluate(batch: Array) -> Point:
+        return fetch(one_batch(potential, setup.batching, batch))
+
+    if xp is np:
+        found = Point(*map(np.stack, zip(*map(evaluate, rounds), strict=True)))
+    else:
+        found = lax.map(evaluate, rounds)
+    return Point(
+        positions, found.value.reshape(-1)[:count], found.gradient.reshape(-1, size)[:count]
+    )
 
 
 def varying_axes(*types: Any) -> frozenset[Hashable]:
@@ -102,6 +159,10 @@ def varying(array: jax.Array, axes: frozenset[Hashable]) -> jax.Array:
     """Mark `array` as differing along `axes`, as the start of a loop must be if its end is."""
     missing = tuple(axes - varying_axes(jax.typeof(array)))
     return lax.pcast(array, missing, to="varying") if missing else array
+
+
+def _gradients(potential: Partial, batching: Batching, positions: jax.Array) -> Any:
+    return batching.evaluate(potential, positions)
 
 
 def _identity(tree: Any) -> Any:

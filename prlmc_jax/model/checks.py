@@ -18,12 +18,12 @@ class SamplingWarning(UserWarning):
     """The draws may be wrong, or fewer than asked for. The message gives cause and remedy."""
 
 
-def warn(message: str) -> None:
-    """Raise a `SamplingWarning` at the user's own line."""
+def warn(message: str, category: type[Warning] = SamplingWarning) -> None:
+    """Raise a warning at the user's own line."""
     package = str(Path(__file__).parents[1]) + os.sep
     callers = reversed(traceback.extract_stack())
     inside = itertools.takewhile(lambda caller: caller.filename.startswith(package), callers)
-    warnings.warn(message, SamplingWarning, stacklevel=len(list(inside)) + 1)
+    warnings.warn(message, category, stacklevel=len(list(inside)) + 1)
 
 
 def is_traced(tree: Any) -> bool:
@@ -58,6 +58,12 @@ def positive_or_traced(name: str, value: Any) -> float | jax.Array:
     if value.shape != ():
         raise TypeError(f"{name} must be one number, but got shape {value.shape}.")
     return value
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, but got {value!r}.")
+    return bool(value)
 
 
 def key(value: Any) -> jax.Array:

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from prlmc_jax.model.anywhere import fetch, namespace
+
 PyTree: TypeAlias = Any
 
 
@@ -36,29 +38,36 @@ class Layout:
         return np.dtype(np.float64 if wide else np.float32)
 
     def flatten(self, tree: PyTree) -> Any:
-        """Join the leaves into shape (..., size). NumPy leaves give a NumPy array."""
+        """Join a pytree's leaves into shape (..., size): a NumPy array, unless they are traced."""
+        return self.join(self.structure.flatten_up_to(tree))
+
+    def join(self, values: list[Any]) -> Any:
         pieces = []
-        for value, leaf in zip(self.structure.flatten_up_to(tree), self.leaves, strict=True):
+        for value, leaf in zip(fetch(values), self.leaves, strict=True):
             leading = value.shape[: value.ndim - leaf.ndim]
             pieces.append(value.reshape(*leading, math.prod(leaf.shape)).astype(self.dtype))
-        on_host = all(isinstance(piece, np.ndarray) for piece in pieces)
-        return np.concatenate(pieces, -1) if on_host else jnp.concatenate(pieces, -1)
+        return namespace(pieces).concatenate(pieces, -1)
 
     def unflatten(self, flat: Any, *, cast: bool = True) -> PyTree:
-        """Split shape (..., size) into the leaves, with their own types if `cast`."""
+        """Split shape (..., size) into a pytree, whose leaves have their own types if `cast`."""
+        return self.structure.unflatten(self.split(flat, cast=cast))
+
+    def split(self, flat: Any, *, cast: bool = True) -> list[Any]:
         values, start = [], 0
         for leaf in self.leaves:
             stop = start + math.prod(leaf.shape)
             value = flat[..., start:stop].reshape(flat.shape[:-1] + leaf.shape)
             values.append(value.astype(leaf.dtype) if cast else value)
             start = stop
-        return self.structure.unflatten(values)
+        return values
+
+    def example(self) -> PyTree:
+        """A pytree of real arrays, as a class that converts or checks its fields will want."""
+        return self.structure.unflatten([np.ones(leaf.shape, leaf.dtype) for leaf in self.leaves])
 
     def leaf_names(self) -> list[str]:
         """A name for each leaf, such as "mu" or "group.scale". A bare array is "x"."""
-        paths = [
-            path for path, _ in jax.tree.leaves_with_path(self.structure.unflatten(self.leaves))
-        ]
+        paths = [path for path, _ in jax.tree.leaves_with_path(self.example())]
         names = [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
         if len(set(names)) < len(names):
             return [jax.tree_util.keystr(path) for path in paths]

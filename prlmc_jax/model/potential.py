@@ -8,10 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from prlmc_jax.model import checks
+from prlmc_jax.model.anywhere import Array
+from prlmc_jax.model.forward_mode import in_forward_mode
 from prlmc_jax.model.layout import Layout, PyTree, epsilon
 from prlmc_jax.model.tracing import stage, with_leading
 
 LogDensity: TypeAlias = Callable[..., Any]
+
+_FORWARD_MODE = (
+    "The log density has a while_loop, which has no reverse-mode gradient, so forward mode is "
+    "used. A gradient then costs about as much as {} evaluations, one for each parameter. A "
+    "lax.scan of fixed length would cost about 3."
+)
 
 
 def flat_potential(logdensity_fn: LogDensity, layout: Layout) -> Callable[..., Any]:
@@ -26,6 +35,9 @@ def flat_potential(logdensity_fn: LogDensity, layout: Layout) -> Callable[..., A
         try:
             return jax.value_and_grad(negated)(flat)
         except (ValueError, jax.errors.TracerArrayConversionError) as error:
+            if "Reverse-mode differentiation does not work" in str(error):
+                checks.warn(_FORWARD_MODE.format(layout.size), UserWarning)
+                return jax.value_and_grad(in_forward_mode(negated))(flat)
             if isinstance(error, jax.errors.TracerArrayConversionError) or "JVP" in str(error):
                 error.add_note(
                     "prlmc_jax needs a log density that JAX can differentiate. Use jax.numpy, or "
@@ -54,22 +66,25 @@ def potential_of(logdensity_fn: LogDensity, layout: Layout, args: tuple[Any, ...
     return with_leading(stage(with_data, data, point), jax.tree.leaves(data))
 
 
-def recorder_of(keep: Callable[[PyTree], PyTree] | None, layout: Layout) -> Partial:
-    """Return the function from a flat position to the pytree that is stored for it."""
-    if keep is not None and not callable(keep):
+def recorder_of(keep: Callable[[PyTree], PyTree] | None, layout: Layout) -> tuple[Partial, Layout]:
+    """The function from a flat position to the leaves that are stored for it, and their layout."""
+    if keep is None:
+        return Partial(layout.split), layout
+    if not callable(keep):
         raise TypeError(f"keep must be a function of the position, but got {keep!r}.")
+    layouts = []
 
-    def record(flat: jax.Array) -> PyTree:
-        position = layout.unflatten(flat)
-        return position if keep is None else jax.tree.map(jnp.asarray, keep(position))
+    def record(flat: jax.Array) -> list[jax.Array]:
+        output = jax.tree.map(jnp.asarray, keep(layout.unflatten(flat)))
+        layouts.append(Layout.of(output))
+        return jax.tree.leaves(output)
 
-    point = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-    return stage(record, point)
+    return stage(record, jax.ShapeDtypeStruct((layout.size,), layout.dtype)), layouts[0]
 
 
-def rounding(value: jax.Array) -> jax.Array:
+def rounding(value: Array) -> Array:
     """How far rounding may have moved a value of the potential."""
-    return 8 * jnp.abs(value) * epsilon(value.dtype)
+    return 8 * abs(value) * epsilon(value.dtype)
 
 
 def _is_data(leaf: Any) -> bool:

@@ -5,6 +5,7 @@ import functools
 import hashlib
 import threading
 import weakref
+import zlib
 from collections.abc import Callable, Hashable
 from typing import Any, TypeAlias
 
@@ -32,6 +33,9 @@ class Program:
         self._evaluate = functools.partial(_evaluate, jaxpr, output)
         self._jitted: dict[Callable[..., Any], Any] = {}
 
+    def __str__(self) -> str:
+        return str(self._evaluate.args[0])
+
     def __call__(self, constants: Constants, *args: Any) -> Any:
         return self._evaluate(constants, *args)
 
@@ -53,6 +57,29 @@ def call(fn: Callable[..., Any], staged: Partial, *args: Any) -> Any:
     if isinstance(staged.func, Program):
         return staged.func.jit(fn)(*staged.args, *args)
     return fn(staged, *args)  # Already inside such a call.
+
+
+def executable(fn: Callable[..., Any], staged: Partial, *args: Any) -> Any:
+    """What `call` would run."""
+    assert isinstance(staged.func, Program)
+    return staged.func.jit(fn).lower(*staged.args, *args).compile()
+
+
+def checksum(staged: Partial) -> Any:
+    """A number that changes with the program or its data, for code that is itself traced."""
+    total = jnp.uint32(zlib.crc32(str(staged.func).encode()))
+    # The barrier keeps the compiler from working this out for large constants.
+    for array in lax.optimization_barrier(jax.tree.leaves(staged)):
+        if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+            array = jax.random.key_data(array)
+        flat = jnp.ravel(array)
+        words = flat.view(f"uint{min(8 * flat.dtype.itemsize, 32)}").astype(jnp.uint32)
+        # Odd multipliers that differ by place, so that a permutation shows too.
+        places = 2 * jnp.arange(len(words), dtype=jnp.uint32) + 1
+        total = total * np.uint32(0x9E3779B1) + jnp.sum(
+            (words ^ (words >> 15)) * places, dtype=jnp.uint32
+        )
+    return total
 
 
 def shared(jaxpr: Jaxpr, output: Any) -> Program:
@@ -101,8 +128,8 @@ class _Fingerprint:
             self.holds_user_objects = True
             return jax.typeof(value), _digest(value)
         is_standard = type(value).__module__.partition(".")[0] in ("builtins", "jax", "jaxlib")
-        is_type = isinstance(value, np.dtype | type)
-        self.holds_user_objects |= not is_type and (callable(value) or not is_standard)
+        is_plain = isinstance(value, np.dtype | type | jax.sharding.Mesh)  # They are callable too.
+        self.holds_user_objects |= not is_plain and (callable(value) or not is_standard)
         try:
             hash(value)
         except TypeError:

@@ -28,7 +28,7 @@ def stage(fn: Callable[..., Any], *example: Any) -> Partial:
     That program is only for evaluating: it has lost any custom derivative.
     """
     traced, output = _trace(fn, example)
-    if checks.is_traced((traced.consts, example)):  # The caller may yet differentiate it.
+    if checks.is_traced(traced.consts):  # The caller may yet differentiate by them.
         return _unshared(traced, output)
     jaxpr, numbers = _without_numbers(_without_rules(traced.jaxpr))
     return Partial(programs.shared(jaxpr, output), (numbers, list(traced.consts)))
@@ -141,6 +141,7 @@ def _without_numbers(jaxpr: Jaxpr) -> tuple[Jaxpr, np.ndarray]:
         return equation.replace(invars=list(map(variable, equation.invars)))
 
     equations = list(map(rewritten, jaxpr.eqns))
-    numbers = np.array(list(lifted.values()), jax.dtypes.canonicalize_dtype(float))
+    is_wide = any(new.aval.dtype == np.float64 for new in lifted)  # type: ignore[attr-defined]
+    numbers = np.array(list(lifted.values()), np.float64 if is_wide else np.float32)
     inputs = [*lifted, *jaxpr.constvars, *jaxpr.invars]
     return jaxpr.replace(constvars=[], invars=inputs, eqns=equations), numbers

@@ -9,14 +9,15 @@ import numpy as np
 from numpyro.infer import init_to_uniform
 from numpyro.infer.mcmc import MCMCKernel
 
-from prlmc_jax.model import checks, memory
+from prlmc_jax.model import checks, memory, programs
+from prlmc_jax.model.anywhere import own_rules
 from prlmc_jax.model.batching import Setup
+from prlmc_jax.model.forward_mode import in_forward_mode
 from prlmc_jax.model.layout import Layout, PyTree, as_position
 from prlmc_jax.model.potential import potential_of
 from prlmc_jax.numpyro.model import Model, ModelFunctions, initialize
 from prlmc_jax.sampler import stepping
-
-_MOST_ROUNDS = 2**30  # Rounds are counted in 32 bits.
+from prlmc_jax.sampler.snapshot import MOST_ROUNDS
 
 
 class KernelState(NamedTuple):
@@ -26,6 +27,7 @@ class KernelState(NamedTuple):
     potential_energy: Any
     diverging: Any
     step_size: Any
+    accept_prob: Any
     rounds: Any
     rng_key: jax.Array
     stepper: stepping.Stepper
@@ -49,6 +51,8 @@ class PRKLMC(MCMCKernel):  # type: ignore[misc]
         target_bias: The relative error in variance to aim for.
         max_rounds_per_draw: Give up after this many rounds without a draw, warm-up included.
         init_strategy: One of NumPyro's.
+        exact: After warm-up, draw with a Metropolis step, and one gradient for each chain.
+        forward_mode_differentiation: Take gradients in forward mode, as a `lax.while_loop` needs.
 
     Example:
         >>> import jax, numpyro, numpyro.distributions as dist
@@ -74,6 +78,8 @@ class PRKLMC(MCMCKernel):  # type: ignore[misc]
         target_bias: float = 0.02,
         max_rounds_per_draw: int = 10_000,
         init_strategy: Callable[..., Any] = init_to_uniform,
+        exact: bool = False,
+        forward_mode_differentiation: bool = False,
     ) -> None:
         if (model is None) == (potential_fn is None):
             raise ValueError("Pass either a model or a potential_fn, and not both.")
@@ -84,7 +90,9 @@ class PRKLMC(MCMCKernel):  # type: ignore[misc]
         self._num_midpoints = checks.count("num_midpoints", num_midpoints)
         self._target_bias = checks.positive("target_bias", target_bias)
         max_rounds = checks.count("max_rounds_per_draw", max_rounds_per_draw)
-        self._max_rounds = min(max_rounds, _MOST_ROUNDS)
+        self._max_rounds = min(max_rounds, MOST_ROUNDS)
+        self._exact = checks.flag("exact", exact)
+        self._forward = checks.flag("forward_mode_differentiation", forward_mode_differentiation)
         self._functions: ModelFunctions | None = None
 
     @property
@@ -103,20 +111,16 @@ class PRKLMC(MCMCKernel):  # type: ignore[misc]
         """The state before any draw. A batch of keys gives a batch of chains."""
         position = self._prepare(rng_key, init_params, model_args, model_kwargs or {})
         batch = _typed(rng_key).shape
-        layout, setup = Layout.of(position, len(batch)), self._setup(batch)
+        layout, (warmup, setup) = Layout.of(position, len(batch)), self._setups(batch)
         memory.require(
-            memory.of_slots(setup.width, layout), "The window", "Lower num_chains or num_midpoints"
+            memory.of_slots(warmup.width, layout), "The window", "Lower num_chains or num_midpoints"
         )
-        unknown = np.full(batch, np.nan, layout.dtype)
-        return KernelState(
-            z=position,
-            potential_energy=unknown,
-            diverging=np.zeros(batch, bool),
-            step_size=unknown,
-            rounds=np.zeros(batch, np.int32),
-            rng_key=rng_key,
-            stepper=stepping.unstarted(setup, layout.flatten(position), self._max_rounds),
-        )
+        with own_rules():
+            starts = layout.flatten(position)
+            stepper = stepping.unstarted(setup, starts, self._target_bias, self._max_rounds)
+        zero = np.zeros(batch, layout.dtype)
+        no, rounds = np.zeros(batch, bool), np.zeros(batch, np.int32)
+        return KernelState(position, zero, no, zero, zero, rounds, rng_key, stepper)
 
     def sample(
         self,
@@ -130,20 +134,23 @@ class PRKLMC(MCMCKernel):  # type: ignore[misc]
         keys = _typed(state.rng_key)
         layout = Layout.of(state.z, keys.ndim)
         logdensity_fn = self._functions.logdensity_fn(model_args, model_kwargs or {})
-        stepper, draw = stepping.next_draw(
-            keys.reshape(-1)[0],
-            potential_of(logdensity_fn, layout),
-            self._setup(keys.shape),
-            state.stepper,
-            layout.flatten(state.z),
-            self._target_bias,
-        )
+        potential = potential_of(logdensity_fn, layout)
+        with own_rules():
+            inputs = keys.reshape(-1)[0], self._setups(keys.shape), state.stepper
+            positions = layout.flatten(state.z).reshape(-1, layout.size)
+            checksum = programs.checksum(potential)
+            stepper, draw = programs.call(
+                stepping.next_draw, potential, checksum, *inputs, positions
+            )
+            # A leaf of a narrower type is rounded, which must not pass for a change.
+            stepper = stepper._replace(position=layout.join(layout.split(draw.position)))
         draw = jax.tree.map(lambda part: part.reshape(keys.shape + part.shape[1:]), draw)
         return KernelState(
             z=layout.unflatten(draw.position),
             potential_energy=-draw.logdensity,
             diverging=draw.diverging,
             step_size=draw.step_size,
+            accept_prob=draw.acceptance,
             rounds=jnp.broadcast_to(stepper.run.rounds, keys.shape),
             rng_key=state.rng_key,  # Each round folds its own number into the key.
             stepper=stepper,
@@ -164,8 +171,10 @@ class PRKLMC(MCMCKernel):  # type: ignore[misc]
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_functions": None}
 
-    def _setup(self, batch: tuple[int, ...]) -> Setup:
-        return Setup(batch[0] if batch else 1, self._num_midpoints)
+    def _setups(self, batch: tuple[int, ...]) -> tuple[Setup, Setup]:
+        """Those of warm-up and of the draws."""
+        warmup = Setup(batch[0] if batch else 1, self._num_midpoints)
+        return warmup, Setup(warmup.num_chains, 1, exact=True) if self._exact else warmup
 
     def _prepare(
         self,
@@ -179,11 +188,19 @@ class PRKLMC(MCMCKernel):  # type: ignore[misc]
             if init_params is None:
                 raise ValueError("A potential_fn needs a start. Pass init_params to MCMC.run.")
             potential_fn: Any = self._potential_fn
+            potential_fn = in_forward_mode(potential_fn) if self._forward else potential_fn
             self._functions = ModelFunctions(
                 lambda *_, **__: potential_fn, lambda *_, **__: _unchanged
             )
             return jax.tree.map(jnp.asarray, as_position(init_params))
-        position, self._functions = initialize(key, self.model, self._init_strategy, args, kwargs)
+        position, self._functions = initialize(
+            key,
+            self.model,
+            self._init_strategy,
+            args,
+            kwargs,
+            forward_mode_differentiation=self._forward,
+        )
         if init_params is not None:
             given = getattr(init_params, "z", init_params)  # NumPyro also allows a ParamInfo.
             found, wanted = (jax.tree.map(jnp.shape, sites) for sites in (given, position))

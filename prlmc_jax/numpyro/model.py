@@ -1,6 +1,5 @@
 """A NumPyro model as an unconstrained log density, a start, and the way back to its sites."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -8,6 +7,7 @@ import jax
 from numpyro import handlers
 from numpyro.infer.util import constrain_fn, potential_energy
 
+from prlmc_jax.model import checks
 from prlmc_jax.model.forward_mode import in_forward_mode
 from prlmc_jax.model.layout import PyTree
 from prlmc_jax.model.potential import LogDensity
@@ -44,17 +44,13 @@ def initialize(
     potential = functions.potential(*args, **kwargs)
     position = starts.find(key, sites, potential, init_strategy, args, kwargs)
     if notice := partly_observed.notice(sites, args, kwargs):
-        warnings.warn(notice, stacklevel=3)
+        checks.warn(notice, UserWarning)
     return position, functions
 
 
 def functions_of(sites: Sites, forward_mode_differentiation: bool) -> ModelFunctions:
     """They hold no data, and so serve any arguments that give the same sites."""
-    if not isinstance(forward_mode_differentiation, bool):
-        raise TypeError(
-            "forward_mode_differentiation must be True or False, but got "
-            f"{forward_mode_differentiation!r}."
-        )
+    checks.flag("forward_mode_differentiation", forward_mode_differentiation)
     circular, masked = angles.find(sites), partly_observed.find(sites)
     sums_out = bool(sites.of_kind(Kind.DISCRETE))
     model = FixedKey(sites.model)

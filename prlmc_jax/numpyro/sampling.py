@@ -7,7 +7,7 @@ import jax
 from numpyro.infer import init_to_uniform
 
 from prlmc_jax import sampling
-from prlmc_jax.driver import starts
+from prlmc_jax.driver.width import DEFAULT_CHAINS
 from prlmc_jax.model import checks
 from prlmc_jax.model.layout import PyTree
 from prlmc_jax.numpyro import angles
@@ -27,7 +27,7 @@ def sample(
     args: tuple[Any, ...] = (),
     kwargs: Mapping[str, Any] | None = None,
     init_strategy: Callable[..., Any] = init_to_uniform,
-    num_chains: int = starts.DEFAULT_CHAINS,
+    num_chains: int | None = None,
     keep: _Keep = None,
     forward_mode_differentiation: bool = False,
     **options: Any,
@@ -44,7 +44,7 @@ def sample(
         args: The model's positional arguments.
         kwargs: Its keyword arguments.
         init_strategy: One of NumPyro's. It gives each chain a start of its own.
-        num_chains: The chains, which share one warm-up.
+        num_chains: The chains, which share one warm-up: 16, unless `width` is given.
         keep: A function of that dict of sites, whose output is stored in its place.
         forward_mode_differentiation: Take gradients in forward mode, as a `lax.while_loop` needs.
             That costs one pass through the model for each parameter.
@@ -60,7 +60,8 @@ def sample(
         4
     """
     init_key, key = jax.random.split(checks.key(rng_key))
-    keys = jax.random.split(init_key, checks.count("num_chains", num_chains))
+    count = DEFAULT_CHAINS if num_chains is None else checks.count("num_chains", num_chains)
+    keys = jax.random.split(init_key, count)
     kwargs = _checked(args, kwargs, keep)
     sites = survey(model, tuple(args), kwargs)
     positions, functions = initialize(
@@ -77,6 +78,7 @@ def sample(
         functions.logdensity_fn(args, kwargs),
         positions,
         start_per_chain=True,
+        num_chains=num_chains,
         keep=variables_of(sites, functions, args, kwargs, keep),
         **options,
     )

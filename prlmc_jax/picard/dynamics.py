@@ -60,7 +60,7 @@ def kinetic(friction: float | jax.Array) -> Dynamics:
     return flow
 
 
-def oscillator(friction: float | jax.Array, stiffness: float) -> Dynamics:
+def oscillator(friction: float | jax.Array, stiffness: float = 1.0) -> Dynamics:
     """dx = v dt, dv = -(stiffness·x + friction·v + g) dt + √(2·friction) dW, for t up to 1.5.
 
     Everything follows from the response s(t) to a unit kick, through its power series.

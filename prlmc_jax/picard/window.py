@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from prlmc_jax.model.anywhere import Array, namespace
 from prlmc_jax.picard.dynamics import Dynamics
 from prlmc_jax.picard.slots import Grid, Slots, build, midpoints, path
 
@@ -43,8 +44,9 @@ class Settled(NamedTuple):
     length: jax.Array
     forces: jax.Array  # (R, p)
     force_changes: jax.Array  # (R, p): from the slot before
-    velocities: jax.Array  # (R, p): at the slot's end
+    velocities: jax.Array  # (R, p): at the slot's end, or on the way out if the chain turned back
     diverged: jax.Array  # whether the first slot settled although it was bad
+    turned_back: jax.Array  # whether the chain then stayed out of it
     left_support: jax.Array  # whether that was for a density or gradient that is not finite
 
 
@@ -53,11 +55,12 @@ def num_normals(size: int) -> int:
     return 1 + 4 * size
 
 
-def empty(x: jax.Array, num_slots: int) -> Window:
-    """A window of slots with no length. Its first round evaluates x and draws a velocity."""
-    seeds = jnp.zeros((num_slots, 1 + num_normals(len(x))), x.dtype)
-    zero = jnp.zeros_like(x)
-    return Window(jnp.stack([x, zero]), seeds, jnp.tile(zero, (num_slots, 1)), x, zero)
+def empty(x: Array, num_slots: int) -> Window:
+    """Windows of slots with no length, at rows x. A round evaluates x and draws a velocity."""
+    xp, (count, size) = namespace(x), x.shape
+    seeds = xp.zeros((count, num_slots, 1 + num_normals(size)), x.dtype)
+    forces, zero = xp.zeros((count, num_slots, size), x.dtype), xp.zeros_like(x)
+    return Window(xp.stack([x, zero], axis=1), seeds, forces, x, zero)
 
 
 def guess(dynamics: Dynamics, window: Window) -> Path:
@@ -73,38 +76,43 @@ def slide(
     guessed: Path,
     forces: jax.Array,
     tolerance: jax.Array,
+    watched: jax.Array,
     most: jax.Array,
     fresh_seeds: jax.Array,
     fresh_velocity: jax.Array,
 ) -> tuple[Window, Settled]:
     """Take in the `forces` at the `guessed` midpoints, and settle between 1 and `most` slots.
 
-    A slot settles once its midpoint moves less than its `tolerance`.
+    A slot settles once its midpoint moves less than its `tolerance`: in the typical coordinate, and
+    along the unit vector `watched`, where a few bad directions among many would otherwise hide.
     A force that is not finite marks a point outside the target's support.
     """
     lengths = guessed.slots.length[:, None]
     finite = jnp.isfinite(forces).all(axis=1, keepdims=True)
     hardest = lengths * jnp.max(jnp.abs(forces), axis=1, keepdims=True)
-    forces = jnp.where(finite, forces * jnp.minimum(1, _HARDEST_KICK / hardest), 0)
-    changes = jnp.where(finite, forces - _earlier(window, forces), 0)
+    # A sudden wall is treated as a bound. A chain that is already on one must slide down it.
+    was_calm = lengths * jnp.max(jnp.abs(window.last_force)) < _HARDEST_KICK / 2
+    is_open = finite & ~(was_calm & (hardest > 2 * _HARDEST_KICK))
+    forces = jnp.where(is_open, forces * jnp.minimum(1, _HARDEST_KICK / hardest), 0)
+    changes = jnp.where(is_open, forces - _earlier(window, forces), 0)
     braked = forces + _brake(lengths, changes, guessed.boundaries[:-1, 1])
 
     _, boundaries, refined = _traced(window, guessed.slots, braked)
-    velocities, moved = boundaries[1:, 1], _distance(refined - guessed.points)
-    good = finite[:, 0] & (jnp.max(jnp.abs(velocities), axis=1) <= _FASTEST)
+    velocities, moved = boundaries[1:, 1], _distance(refined - guessed.points, watched)
+    good = is_open[:, 0] & (jnp.max(jnp.abs(velocities), axis=1) <= _FASTEST)
     count = jnp.minimum(jnp.maximum(_leading(good & (moved < tolerance)), 1), most)
 
-    diverged, left_support = (count > 0) & ~good[0], (count > 0) & ~finite[0, 0]
+    diverged, turned_back = (count > 0) & ~good[0], (count > 0) & ~is_open[0, 0]
     position, velocity = boundaries[count]
     velocity = jnp.where(diverged | (lengths[0] == 0), fresh_velocity, velocity)
     # Outside the support, turn back. A new velocity would cool the chain, and crowd the bound.
     turned = jnp.stack([window.last_point, -window.start[1]])
-    start = jnp.where(left_support, turned, jnp.stack([position, velocity]))
+    start = jnp.where(turned_back, turned, jnp.stack([position, velocity]))
 
     trusted = jnp.arange(len(forces), dtype=count.dtype) < _leading(good & (moved < _LOST))
     guesses = jnp.where(trusted[:, None], braked, 0)
     ahead = fresh_seeds[:, :1] * jnp.arange(1, len(forces) + 1, dtype=forces.dtype)[:, None]
-    last = jnp.where(left_support, 0, count)
+    last = jnp.where(turned_back, 0, count)
 
     def shifted(old: jax.Array, new: jax.Array) -> jax.Array:
         return jax.lax.dynamic_slice_in_dim(jnp.concatenate([old, new]), count, len(old))
@@ -116,7 +124,10 @@ def slide(
         last_point=jnp.concatenate([window.last_point[None], guessed.points])[last],
         last_force=jnp.concatenate([window.last_force[None], forces])[last],
     )
-    return slid, Settled(count, forces, changes, velocities, diverged, left_support)
+    outward = (guessed.points[0] - window.last_point) / jnp.maximum(lengths[0], 1e-6)
+    velocities = jnp.where(turned_back, outward, velocities)
+    left_support = turned_back & ~finite[0, 0]
+    return slid, Settled(count, forces, changes, velocities, diverged, turned_back, left_support)
 
 
 def _traced(window: Window, slots: Slots, forces: jax.Array) -> Path:
@@ -142,10 +153,11 @@ def _brake(length: jax.Array, changes: jax.Array, velocities: jax.Array) -> jax.
     return velocities * rate / (1 + length * rate)
 
 
-def _distance(difference: jax.Array) -> jax.Array:
-    """The root mean square of each row, or a third of its largest entry if that is more."""
+def _distance(difference: jax.Array, watched: jax.Array) -> jax.Array:
+    """The root mean square of each row, or a third of its largest component if that is more."""
     typical = jnp.sqrt(jnp.mean(difference**2, axis=1))
-    return jnp.maximum(typical, jnp.max(jnp.abs(difference), axis=1) / 3)
+    along = jnp.abs(jnp.sum(difference * watched, axis=1))
+    return jnp.maximum(typical, jnp.maximum(jnp.max(jnp.abs(difference), axis=1), along) / 3)
 
 
 def _leading(flags: jax.Array) -> jax.Array:

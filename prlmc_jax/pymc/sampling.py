@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 from prlmc_jax import sampling
-from prlmc_jax.driver.starts import DEFAULT_CHAINS
+from prlmc_jax.driver.width import DEFAULT_CHAINS
 from prlmc_jax.model import checks
 from prlmc_jax.model.layout import PyTree
 from prlmc_jax.pymc import graph, inference_data, spellings, starts
@@ -60,7 +60,7 @@ def sample(
     """
     began = time.perf_counter()
     options = spellings.translated(options, draws=draws, chains=chains, progressbar=progressbar)
-    num_chains = options.pop("num_chains", None)
+    num_chains = options.get("num_chains")
     if num_chains is None:
         num_chains = len(initvals) if isinstance(initvals, list | tuple) else DEFAULT_CHAINS
     conversion, include_transformed = inference_data.checked(idata_kwargs)

@@ -66,6 +66,8 @@ def statistics(record: Record) -> _Group:
     """The contents of `sample_stats`, under ArviZ's names."""
     draws = record.draws
     named = {"lp": draws.logdensity, "diverging": draws.diverging, "step_size": draws.step_size}
+    if record.snapshot.tuning.is_exact:
+        named["acceptance_rate"] = draws.acceptance
     return {name: (_SAMPLE_DIMS, _portable(values)) for name, values in named.items()}
 
 

@@ -8,8 +8,6 @@ import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from types import ModuleType
-from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import jax.scipy.special
@@ -17,7 +15,7 @@ import numpy as np
 import scipy.special
 import scipy.stats
 
-Array: TypeAlias = Any
+from prlmc_jax.model.anywhere import Array, namespace
 
 FEWEST_DRAWS = 4
 
@@ -33,15 +31,13 @@ def ess_of_mean(draws: Array) -> Array:
     correlation = 1 - (within - autocovariance) / xp.where(pooled > 0, pooled, 1)
     time = _correlation_time(xp.concatenate([xp.ones_like(correlation[:1]), correlation[1:]]))
     total = num_chains * length
-    return xp.where(
-        _every_chain_moves(draws), total / xp.maximum(time, 1 / float(np.log10(total))), 0
-    )
+    return xp.where(_is_frozen(draws), 0, total / xp.maximum(time, 1 / float(np.log10(total))))
 
 
 def ess_of_moments(draws: Array) -> Array:
     """The smaller effective sample size of each quantity and of its centred square."""
     standard = _standardised(draws)
-    return namespace(draws).minimum(ess_of_mean(standard), ess_of_mean(standard**2))
+    return _smaller(ess_of_mean, standard, standard**2)
 
 
 def ess_bulk(draws: Array) -> Array:
@@ -52,7 +48,7 @@ def ess_bulk(draws: Array) -> Array:
 
 def ess_of_ranks(draws: Array) -> Array:
     """The smaller bulk size of each quantity and of its distance from the median."""
-    return namespace(draws).minimum(ess_bulk(draws), ess_bulk(_folded(draws)))
+    return _smaller(ess_bulk, draws, _folded(draws))
 
 
 def ess(draws: Array) -> Array:
@@ -66,7 +62,8 @@ def r_hat(draws: Array) -> Array:
 
     def ratio(values: Array) -> Array:
         within, pooled = _variances(_normal_scores(values))
-        return xp.sqrt(xp.where(within > 0, pooled / xp.where(within > 0, within, 1), xp.inf))
+        quotient = xp.where(within > 0, pooled / xp.where(within > 0, within, 1), xp.inf)
+        return xp.where(varies(values), xp.sqrt(quotient), 0)
 
     return xp.where(varies(draws), xp.maximum(ratio(halves), ratio(_folded(halves))), xp.nan)
 
@@ -77,31 +74,45 @@ def kurtosis(draws: Array) -> Array:
     return (squares**2).mean(axis=(0, 1)) / (squares.mean(axis=(0, 1)) ** 2).clip(min=1e-30)
 
 
-def namespace(array: Array) -> ModuleType:
-    return np if isinstance(array, np.ndarray) else jnp
-
-
 def varies(draws: Array) -> Array:
     return (draws != draws[:1, :1]).any(axis=(0, 1))
 
 
 def by_columns(statistic: Callable[[Array], Array], draws: Array) -> Array:
-    """Apply a statistic to a few quantities at a time, to bound memory. NaN on too few draws."""
+    """Apply a statistic to a few quantities at a time, to bound memory.
+
+    It is NaN on too few draws, and for a quantity that is not always finite.
+    """
     xp = namespace(draws)
     _, num_draws, size = draws.shape
     if num_draws < FEWEST_DRAWS:
         return xp.full(size, xp.nan, draws.dtype)
+
+    def if_finite(block: Array) -> Array:
+        is_finite = xp.isfinite(block).all(axis=(0, 1))
+        return xp.where(is_finite, statistic(xp.where(is_finite, block, 0)), xp.nan)
+
     if xp is not np:
-        return xp.where(xp.isnan(draws).any(axis=(0, 1)), xp.nan, statistic(draws))
+        return if_finite(draws)
     num_blocks = min(size, math.ceil(draws.size / 2**17))
+    blocks = np.array_split(draws, num_blocks, axis=2)
     with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
-        blocks = np.array_split(draws, num_blocks, axis=2)
-        found = pool.map(lambda block: statistic(block.astype(np.float64)), blocks)
+        apply = pool.map if num_blocks > 1 else map
+        found = apply(lambda block: if_finite(block.astype(np.float64)), blocks)
         return np.concatenate(list(found)).astype(draws.dtype)
 
 
-def _every_chain_moves(draws: Array) -> Array:
-    return (draws != draws[:, :1]).any(axis=1).all(axis=0)
+def _smaller(ess: Callable[[Array], Array], draws: Array, spreads: Array) -> Array:
+    """A quantity with two values may have a constant spread, which then says nothing."""
+    xp = namespace(draws)
+    return xp.minimum(ess(draws), xp.where(varies(spreads), ess(spreads), xp.inf))
+
+
+def _is_frozen(draws: Array) -> Array:
+    """Whether a chain never moves. That is no fault in a flag or the like, which seldom does."""
+    moves = draws[:, 1:] != draws[:, :-1]
+    is_lively = (2 * moves.sum(axis=1) > moves.shape[1] + 8).any(axis=0)
+    return ~varies(draws) | (is_lively & ~moves.any(axis=1).all(axis=0))
 
 
 def _split(draws: Array) -> Array:

@@ -5,9 +5,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from prlmc_jax.model.anywhere import namespace, own_rules
 from prlmc_jax.model.layout import Layout, PyTree
 from prlmc_jax.results import convergence
 from prlmc_jax.results.record import Ending, Record
+from prlmc_jax.sampler import bias
 
 
 class Diagnostics(NamedTuple):
@@ -20,9 +22,9 @@ class Diagnostics(NamedTuple):
     r_hat: PyTree
     """Like one draw: the rank-normalised split R-hat."""
     divergences: jax.Array
-    """The slots that ended too fast, or whose density or gradient was not finite."""
+    """The slots that ended too fast or at a wall, or whose density or gradient was not finite."""
     heat: jax.Array
-    """The estimated relative excess of variance, in the worst direction."""
+    """The relative excess of temperature that the step should cause, in the worst direction."""
     kinetic_temperature: PyTree
     """Like the position: the mean of v² in the frame, which is 1 without bias."""
     virial_temperature: PyTree
@@ -33,14 +35,23 @@ class Diagnostics(NamedTuple):
     """The slots that a chain settled in an average round: at most `num_midpoints`."""
     warmup_rounds: jax.Array
     """The rounds before the first kept draw."""
+    bias: jax.Array
+    """The estimated relative error of the worst variance. It is 0 for exact draws."""
+    acceptance_rate: jax.Array
+    """The mean probability of accepting a step. It is 1 unless the draws are exact."""
+    mode_weights: jax.Array
+    """The estimated weights of up to four separated modes, heaviest first, and then zeros."""
+    mode_positions: PyTree
+    """Like the position, with a leading axis of those modes."""
 
 
+@own_rules()
 def diagnose(record: Record) -> Diagnostics:
     """Works on NumPy arrays and on traced ones."""
     snapshot, kept, layout = record.snapshot, record.snapshot.kept, record.form.layout
     stored = Layout.of(record.draws.position, leading_axes=2)
     values = stored.flatten(record.draws.position)
-    xp = convergence.namespace(values)
+    xp = namespace(values)
     return Diagnostics(
         finished=record.ending == Ending.FINISHED,
         ess=stored.unflatten(convergence.by_columns(convergence.ess, values), cast=False),
@@ -52,11 +63,15 @@ def diagnose(record: Record) -> Diagnostics:
         step_size=snapshot.tuning.step_size,
         slots_per_round=(kept.slots / xp.maximum(kept.chain_rounds, 1)).astype(layout.dtype),
         warmup_rounds=xp.where(snapshot.warm, snapshot.warmup_rounds, snapshot.rounds),
+        bias=bias.estimate(kept) * (not snapshot.tuning.is_exact),
+        acceptance_rate=1 - kept.mean(kept.rejections),
+        mode_weights=snapshot.modes.weights,
+        mode_positions=layout.unflatten(snapshot.modes.positions),
     )
 
 
 def flat_ess(record: Record, diagnostics: Diagnostics) -> np.ndarray:
-    """The ESS of each stored number. A function of the position may be constant, and has NaN."""
+    """The ESS of each stored number. A function of the position may have none, and has NaN."""
     stored = Layout.of(record.draws.position, leading_axes=2)
     ess, r_hat = map(stored.flatten, jax.device_get((diagnostics.ess, diagnostics.r_hat)))
     return np.where(np.isnan(r_hat) & (not record.form.stores_position), np.nan, ess)

@@ -1,8 +1,11 @@
 """Write a run to an .npz file and read it back. `docs/saving.md` describes the format."""
 
+import contextlib
+import itertools
 import json
 import os
 import secrets
+import stat
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -13,27 +16,38 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from prlmc_jax.geometry.bend import Bend, straight
 from prlmc_jax.geometry.frame import Frame
+from prlmc_jax.geometry.search import Modes
 from prlmc_jax.model.layout import Layout, PyTree
 from prlmc_jax.results import tree_json
 from prlmc_jax.results.record import Form, Record
-from prlmc_jax.sampler.round import Draw, Tuning
-from prlmc_jax.sampler.stages import Snapshot
+from prlmc_jax.sampler import tally
+from prlmc_jax.sampler.round import Draw, Kernel, Tuning
+from prlmc_jax.sampler.snapshot import Snapshot
 from prlmc_jax.sampler.tally import Tally
 
 FORMAT = "prlmc_jax.result"
-VERSION = 1
+VERSION = 2
 
 # Arrays are named by their fields, so renaming a field needs a new version and a migration.
-_NESTED: dict[str, Any] = {"tuning": Tuning, "frame": Frame, "kept": Tally}
+_NESTED: dict[str, Any] = {
+    "tuning": Tuning,
+    "frame": Frame,
+    "bend": Bend,
+    "kept": Tally,
+    "modes": Modes,
+}
 
 
 def writable_path(name: str, path: str | os.PathLike[str]) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"{name} must be a file's path, but got {path!r}.")
-    target = Path(path)
+    target = Path(os.path.realpath(path))  # A link stays, and its target is written.
     if target.is_dir():
         raise IsADirectoryError(f"{name} is the folder {target}. Name a file in it.")
+    if target.exists() and not target.is_file():
+        raise ValueError(f"{name} is {target}, which is not a regular file. Name one that is.")
     if not target.parent.is_dir():
         raise FileNotFoundError(f"{name} is in {target.parent}, which does not exist. Create it.")
     return target
@@ -54,16 +68,18 @@ def write(record: Record, path: Path) -> None:
         "stored": _describe(Layout.of(draws.position, leading_axes=2)),
         "num_midpoints": form.num_midpoints,
         "stores_position": form.stores_position,
+        "kernel": snapshot.tuning.kernel.value,
         "ending": int(ending),
     }
     arrays = _named("snapshot", snapshot) | _named("draws", draws._replace(position=None))
-    for i, leaf in enumerate(jax.tree.leaves(draws.position)):
+    for i, leaf in enumerate(map(np.asarray, jax.tree.leaves(draws.position))):
         is_standard = leaf.dtype.kind != "V"  # NumPy's format has no bfloat16.
         arrays[f"draws.position.{i}"] = leaf if is_standard else leaf.astype(np.float32)
 
     unfinished = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
     try:
         with unfinished.open("wb") as file:
+            _copy_permissions(path, unfinished)
             np.savez(file, allow_pickle=False, header=json.dumps(header), **arrays)
             file.flush()
             os.fsync(file.fileno())
@@ -75,6 +91,9 @@ def write(record: Record, path: Path) -> None:
 def read(path: str | os.PathLike[str], like: PyTree | None) -> Record:
     header, arrays = _open(Path(path))
     try:
+        if header["version"] == 1:
+            header, arrays = _from_version_1(header, arrays)
+        arrays["snapshot.tuning.kernel"] = Kernel(header["kernel"])
         layout, stored = _layout(header["position"]), _layout(header["stored"])
         leaves = [
             arrays[f"draws.position.{i}"].astype(leaf.dtype, copy=False)
@@ -92,15 +111,55 @@ def read(path: str | os.PathLike[str], like: PyTree | None) -> Record:
             f'{path} holds 64-bit numbers. Call jax.config.update("jax_enable_x64", True) first.'
         )
     if like is not None:
-        if [np.shape(leaf) for leaf in jax.tree.leaves(like)] != [x.shape for x in layout.leaves]:
-            raise ValueError(f"like must have the shapes of the saved position, {layout.leaves}.")
+        _check_like(like, header["position"]["tree"], layout)
         layout = Layout(jax.tree.structure(like), layout.leaves)
     position = (layout if stores_position else stored).structure.unflatten(leaves)
     form = Form(layout, num_midpoints, stores_position)
     return Record(form, snapshot, draws._replace(position=position), ending)
 
 
-def _open(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def _copy_permissions(old: Path, new: Path) -> None:
+    with contextlib.suppress(FileNotFoundError):
+        status = old.stat()
+        with contextlib.suppress(OSError, AttributeError):  # Not everyone may give a file away.
+            os.chown(new, -1, status.st_gid)
+            os.chown(new, status.st_uid, -1)
+        new.chmod(stat.S_IMODE(status.st_mode))
+
+
+def _check_like(like: PyTree, outline: Any, layout: Layout) -> None:
+    """Raise unless `like` has the saved shapes, and the saved keys wherever there are any."""
+    saved, given = tree_json.labels(outline), tree_json.labels(tree_json.of(like))
+    agree = (
+        all(old is None or old == new for old, new in itertools.zip_longest(*paths))
+        for paths in zip(saved, given, strict=False)
+    )
+    if len(saved) != len(given) or not all(agree):
+        names = Layout.of(jax.tree.map(np.asarray, like)).leaf_names()
+        raise ValueError(
+            f"like has the leaves {names}, but the saved position has {layout.leaf_names()}. Pass "
+            "a position with the same keys, in the same order."
+        )
+    if [np.shape(leaf) for leaf in jax.tree.leaves(like)] != [x.shape for x in layout.leaves]:
+        raise ValueError(f"like must have the shapes of the saved position, {layout.leaves}.")
+
+
+def _from_version_1(header: dict[str, Any], arrays: dict[str, Any]) -> Any:
+    """Version 1 had no exact kernel, bend or modes, and padded its table of stages with NaN."""
+    center, stages = arrays["snapshot.tuning.frame.center"], arrays["snapshot.stages"]
+    added = (
+        _named("snapshot.kept", tally.empty(center))
+        | _named("snapshot.tuning.bend", straight(center))
+        | _named("snapshot.modes", Modes.unknown(center))
+        | {"snapshot.next_look": np.int32(0)}
+        | {"snapshot.tuning.hottest": np.full_like(center, len(center) ** -0.5)}
+        | {"draws.acceptance": np.ones_like(arrays["draws.logdensity"])}
+    )
+    changed = {"snapshot.stages": np.where(np.isnan(stages[:, :1]), 0, stages)}
+    return header | {"kernel": Kernel.PICARD.value}, added | arrays | changed
+
+
+def _open(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     foreign = f"{path} was not written by prlmc_jax. Pass a file from Result.save or checkpoint=."
     with path.open("rb") as file:
         if file.read(2) not in (b"PK", b"P", b""):
@@ -109,7 +168,7 @@ def _open(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             file.seek(0)
             with np.load(file, allow_pickle=False) as archive:
                 header = _header(archive)
-                is_readable = header is not None and header.get("version") == VERSION
+                is_readable = header is not None and header.get("version") in (1, VERSION)
                 arrays = dict(archive) if is_readable else {}
         except (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError) as error:
             raise ValueError(f"{path} is truncated or damaged. Restore it from a copy.") from error
@@ -150,7 +209,7 @@ def _gathered(kind: Any, prefix: str, arrays: Mapping[str, Any]) -> Any:
 
 def _describe(layout: Layout) -> dict[str, Any]:
     leaves = [{"shape": leaf.shape, "dtype": leaf.dtype.name} for leaf in layout.leaves]
-    return {"tree": tree_json.of(layout.structure), "leaves": leaves}
+    return {"tree": tree_json.of(layout.example()), "leaves": leaves}
 
 
 def _layout(described: dict[str, Any]) -> Layout:

@@ -61,7 +61,7 @@ def _title(record: Record, diagnostics: Diagnostics, shown: int, size: int) -> s
 
 def _warm_up(step: Axes, heat: Axes, record: Record, diagnostics: Diagnostics) -> None:
     stages = np.asarray(record.snapshot.stages)
-    ends, step_sizes, heats = stages[np.isfinite(stages[:, 0])].T
+    ends, step_sizes, heats = stages[stages[:, 0] > 0].T
     step.plot(ends, step_sizes, "o-", color=_COLOURS[0], markersize=4)
     heat.plot(ends, 100 * heats, "o-", color=_COLOURS[0], markersize=4)
     target = 100 * float(record.snapshot.tuning.target_bias)

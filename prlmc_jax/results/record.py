@@ -10,7 +10,7 @@ import jax
 from prlmc_jax.model.layout import Layout, PyTree
 from prlmc_jax.results.variables import Variables
 from prlmc_jax.sampler.round import Draw
-from prlmc_jax.sampler.stages import Snapshot
+from prlmc_jax.sampler.snapshot import Snapshot
 
 
 class Ending(enum.IntEnum):

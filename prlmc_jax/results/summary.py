@@ -3,14 +3,16 @@
 import jax
 import numpy as np
 
+from prlmc_jax.model.anywhere import own_rules
 from prlmc_jax.model.layout import Layout
 from prlmc_jax.results import convergence
 from prlmc_jax.results.diagnostics import Diagnostics
 from prlmc_jax.results.record import Record
 
-_HEADER = ("", "mean", "sd", "5%", "50%", "95%", "mcse", "ess", "r_hat")
+_HEADER = ("", "mean", "sd", "5%", "50%", "95%", "mcse", "mcse_sd", "ess", "r_hat")
 
 
+@own_rules()
 def table(record: Record, diagnostics: Diagnostics, max_rows: int) -> str:
     stored, diagnostics = jax.device_get((record.draws.position, diagnostics))
     layout = Layout.of(stored, leading_axes=2)
@@ -19,13 +21,19 @@ def table(record: Record, diagnostics: Diagnostics, max_rows: int) -> str:
     footer = (
         f"{num_chains} chains of {num_draws} draws in {record.snapshot.rounds} rounds "
         f"({diagnostics.warmup_rounds} of warm-up), {diagnostics.divergences} divergences, "
-        f"estimated bias {diagnostics.heat:.1%}"
     )
+    if record.snapshot.tuning.is_exact:
+        footer += f"exact, acceptance rate {diagnostics.acceptance_rate:.2f}"
+    else:
+        footer += f"estimated bias {diagnostics.bias:.1%}"
     if num_draws == 0:
         return footer
 
     sd = values.std(axis=(0, 1))
-    error = sd / np.sqrt(np.maximum(convergence.by_columns(convergence.ess_of_mean, values), 1))
+    error = _error_of_mean(values)
+    error_of_sd = _error_of_mean((values - values.mean(axis=(0, 1))) ** 2) / np.maximum(
+        2 * sd, 1e-300
+    )
     numbers = [values.mean(axis=(0, 1)), sd, *np.quantile(values, [0.05, 0.5, 0.95], axis=(0, 1))]
     ess, r_hat = layout.flatten(diagnostics.ess), layout.flatten(diagnostics.r_hat)
     rows = [_HEADER] + [
@@ -33,6 +41,7 @@ def table(record: Record, diagnostics: Diagnostics, max_rows: int) -> str:
             name,
             *(_number(column[i], sd[i]) for column in numbers),
             f"{error[i]:.2g}",
+            f"{error_of_sd[i]:.2g}",
             f"{ess[i]:.0f}",
             f"{r_hat[i]:.3f}",
         )
@@ -45,6 +54,11 @@ def table(record: Record, diagnostics: Diagnostics, max_rows: int) -> str:
     if layout.size > shown:
         lines.append(f"... and {layout.size - shown} more. Raise max_rows to see them.")
     return "\n".join([*lines, footer])
+
+
+def _error_of_mean(values: np.ndarray) -> np.ndarray:
+    ess = np.maximum(convergence.by_columns(convergence.ess_of_mean, values), 1)
+    return np.asarray(values.std(axis=(0, 1)) / np.sqrt(ess))
 
 
 def _number(value: float, sd: float) -> str:

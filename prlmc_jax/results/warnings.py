@@ -6,29 +6,37 @@ from typing import Any
 
 import jax
 import numpy as np
-import scipy.stats
+import scipy.special
 
+from prlmc_jax.geometry.search import NEGLIGIBLE
 from prlmc_jax.model import memory
+from prlmc_jax.model.anywhere import own_rules
 from prlmc_jax.model.layout import Layout, epsilon
 from prlmc_jax.results import convergence
 from prlmc_jax.results.diagnostics import Diagnostics, flat_ess
 from prlmc_jax.results.record import Ending, Record
-from prlmc_jax.sampler import bias, stages
+from prlmc_jax.sampler import bias
 
 _REPARAMETERISE = (
     "The curvature varies too much for one step size, as in a funnel. Reparameterise the model "
-    "(for a hierarchy, try the non-centred form), or lower target_bias."
+    "(for a hierarchy, try the non-centred form)"
+)
+_OR_EXACT = "lower target_bias, or pass exact=True."
+_STUCK = (
+    30  # equal draws in a row: some 60 units of time, in which a healthy chain swings ten times
 )
 
 
+@own_rules()
 def messages(record: Record, diagnostics: Diagnostics) -> list[str]:
     """Everything that is wrong with a run, the likeliest root cause first."""
     report = _Report(
         record._replace(snapshot=jax.device_get(record.snapshot)), jax.device_get(diagnostics)
     )
-    if stages.is_hopeless(report.snapshot):
+    if report.snapshot.is_hopeless:
         return [report.hopeless()]
-    return [*report.precision(), *report.ending(), *report.biases(), *report.mixing()]
+    faults = report.rejections() if report.snapshot.tuning.is_exact else report.biases()
+    return [*report.precision(), *report.ending(), *report.modes(), *faults, *report.mixing()]
 
 
 class _Report:
@@ -36,7 +44,7 @@ class _Report:
         self.record, self.diagnostics = record, diagnostics
         self.snapshot: Any = record.snapshot
         self.kept: Any = record.snapshot.kept
-        self.frame = record.snapshot.tuning.frame
+        self.frame, self.bend = record.snapshot.tuning.frame, record.snapshot.tuning.bend
         self.stored = Layout.of(record.draws.position, leading_axes=2)
 
     @functools.cached_property
@@ -44,9 +52,9 @@ class _Report:
         return self.record.form.position_names()
 
     def hopeless(self) -> str:
-        if stages.has_bad_start(self.snapshot):
+        if self.snapshot.has_bad_start:
             return "The log density or its gradient is not finite at the start. Start elsewhere."
-        scale = self.frame.scale
+        scale = self.frame.scale * self.bend.scale
         wide = [self.names[i] for i in np.argsort(-scale)[:5] if not scale[i] < scale.max() / 100]
         direction = wide[0] if len(wide) == 1 else f"a combination of {', '.join(sorted(wide))}"
         return (
@@ -59,15 +67,52 @@ class _Report:
         frame, layout = self.frame, self.record.form.layout
         # The spread of each parameter while the others are held fixed.
         spread = frame.scale / np.sqrt(np.abs(1 + frame.basis**2 @ (frame.stretch**-2.0 - 1)))
-        rounding = [np.full(leaf.shape, epsilon(leaf.dtype)) for leaf in layout.leaves]
-        grain = layout.flatten(layout.structure.unflatten(rounding)) * np.abs(frame.center)
+        spread, center = spread * self.bend.scale, self.bend.position(frame.center[None])[0]
+        grain = layout.join([np.full(leaf.shape, epsilon(leaf.dtype)) for leaf in layout.leaves])
+        grain *= np.abs(center)
         worst = np.argmax(grain / spread)
         if spread[worst] < 4 * grain[worst]:
             yield (
                 f"{self.names[worst]} is too narrow for its floating-point type: near "
-                f"{frame.center[worst]:.6g}, numbers are about {grain[worst]:.1g} apart. Use 64 "
+                f"{center[worst]:.6g}, numbers are about {grain[worst]:.1g} apart. Use 64 "
                 'bits, with jax.config.update("jax_enable_x64", True) and a float64 position, or '
                 "subtract a rough estimate from the parameter."
+            )
+
+    def modes(self) -> Iterator[str]:
+        positions, _, weights = self.snapshot.modes
+        count = np.sum(weights >= NEGLIGIBLE)
+        if count > 1:
+            apart = np.ptp(positions[:count], axis=0) / (self.frame.scale * self.bend.scale)
+            worst = apart.argmax()
+            places = ", ".join(f"{place:.3g}" for place in positions[:count, worst])
+            yield (
+                f"The posterior has {count} or more separated modes, with weights near "
+                f"{', '.join(f'{weight:.2f}' for weight in weights[:count])}, where "
+                f"{self.names[worst]} is {places}. "
+                "The chains do not move between them, so the draws miss or misweight some. If they "
+                "are relabellings, order the parameters. Otherwise sample each from its place in "
+                "diagnostics.mode_positions."
+            )
+
+    def rejections(self) -> Iterator[str]:
+        """An exact kernel has no bias, but it may fail to enter a region, or to leave one."""
+        kept, draws = self.kept, self.record.draws
+        logdensity, position = np.asarray(draws.logdensity), self.stored.flatten(draws.position)
+        repeats = (np.diff(logdensity) == 0) & ~(np.abs(np.diff(position, axis=1)) > 0).any(axis=2)
+        counts = np.cumsum(repeats, axis=1)
+        lengths = (counts - np.maximum.accumulate(counts * ~repeats, axis=1)).max(axis=1, initial=0)
+        # A long run of repeats matters once it is a noticeable part of all the draws.
+        if lengths.max() >= min(max(_STUCK, repeats.size / 1000), max(repeats.shape[1], 8)):
+            yield (
+                f"Chain {lengths.argmax()} stopped accepting, and repeated one draw "
+                f"{lengths.max()} times. It met a region that is too stiff for the step, which the "
+                f"other chains may be missing. {_REPARAMETERISE}."
+            )
+        elif bias.too_many(kept, kept.divergences - kept.exits) > 1:
+            yield (
+                f"There were {kept.divergences - kept.exits} divergences, so the chains may be "
+                f"missing a region that is too stiff for the step. {_REPARAMETERISE}."
             )
 
     def biases(self) -> Iterator[str]:
@@ -80,38 +125,40 @@ class _Report:
                 f"The log density or its gradient was not finite {kept.exits} times, most likely "
                 f"at a bound of {self.names[kept.exit_speeds.argmax()]}, and draws near there are "
                 "biased. Transform bounded parameters to the whole line (log, logit), and add the "
-                "log Jacobian."
+                "log Jacobian, or pass exact=True."
             )
         elif excess.divergences > 1:
             yield (
                 f"There were {kept.divergences} divergences, with the most heat at "
-                f"{self.names[hottest]}. {_REPARAMETERISE}"
+                f"{self.names[hottest]}. {_REPARAMETERISE}, {_OR_EXACT}"
             )
         elif not excess.heat <= 1:
             yield (
                 f"The estimated bias in variance is {kept.largest_heat():.1%}, against a "
                 f"target_bias of {target:.1%}, and is worst at {self.names[hottest]}. "
-                f"{_REPARAMETERISE}"
+                f"{_REPARAMETERISE}, {_OR_EXACT}"
             )
         elif excess.jumps > 1:
             yield (
                 f"The log density and its gradient disagreed {kept.jumps.sum():.0f} times, most "
                 f"along {self.names[kept.jumps.argmax()]}, and the draws follow only the gradient. "
                 "Smooth any jump in the density, check any custom or stopped gradient, and use 64 "
-                "bits if large terms cancel."
+                "bits if large terms cancel. With exact=True the draws follow the density."
             )
         else:
-            yield from self._temperature("kinetic", kept.kinetic, excess.kinetic)
-            yield from self._temperature("virial", kept.virial, excess.virial)
+            kinetic, virial = bias.temperatures(kept)
+            yield from self._temperature("kinetic", kinetic.miss, excess.kinetic)
+            yield from self._temperature("virial", virial.miss, excess.virial)
 
-    def _temperature(self, kind: str, total: np.ndarray, excess: np.ndarray) -> Iterator[str]:
+    def _temperature(self, kind: str, misses: np.ndarray, excess: np.ndarray) -> Iterator[str]:
         worst = excess.argmax()
         if not excess[worst] <= 1:
+            mixed = f"a direction near {self.names[np.abs(self.kept.heat_direction).argmax()]}"
             yield (
-                f"The {kind} temperature of {self.names[worst]} is "
-                f"{self.kept.mean(total[worst]):.2f} rather than 1, so its draws are biased. The "
+                f"The {kind} temperature of {[*self.names, mixed][worst]} is "
+                f"{1 + misses[worst]:.2f} rather than 1, so its draws are biased. The "
                 "density may have a jump or a bound there, be improper, or have a wrong gradient. "
-                "Check it, then transform or reparameterise."
+                "Check it, then transform or reparameterise, or pass exact=True."
             )
 
     def mixing(self) -> Iterator[str]:
@@ -123,7 +170,7 @@ class _Report:
         # Short chains that mix well differ by chance, the more so the more quantities there are.
         names = self.record.form.stored_names(self.stored)
         freedom = 2 * num_chains - 1
-        chance = 2 * scipy.stats.chi2.isf(1e-4 / len(ess), freedom) / freedom / (num_draws // 2 - 1)
+        chance = 2 * scipy.special.chdtri(freedom, 1e-4 / len(ess)) / freedom / (num_draws // 2 - 1)
         if (r_hat > max(1.05, np.sqrt(1 + chance))).any():
             worst = np.nanargmax(r_hat)
             yield (
@@ -150,7 +197,8 @@ class _Report:
             case Ending.INTERRUPTED:
                 yield f"The run was interrupted {reached}. Go on with resume."
             case Ending.NOT_MIXING:
-                apart = np.abs(self.snapshot.positions - self.frame.center) / self.frame.scale
+                apart = self.bend.coordinates(self.snapshot.positions) - self.frame.center
+                apart = np.abs(apart) / self.frame.scale
                 yield (
                     f"The run gave up {reached}, because the chains were not mixing. They are "
                     f"furthest apart along {self.names[apart.mean(axis=0).argmax()]}. Look there "

@@ -1,154 +1,159 @@
-"""What a stage of rounds teaches: the next frame, the next step, and whether warm-up is over."""
+"""What a stage of rounds teaches: the next frame, bend and step, and whether warm-up is over."""
 
-import functools
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
+from prlmc_jax.geometry import bending
 from prlmc_jax.geometry import frame as frames
-from prlmc_jax.geometry.frame import Frame, dot
-from prlmc_jax.model.batching import Setup
-from prlmc_jax.model.potential import rounding
-from prlmc_jax.sampler.round import Round, Tuning
+from prlmc_jax.geometry.search import Modes
+from prlmc_jax.model.anywhere import Array, namespace, select, when
+from prlmc_jax.model.batching import Point, Setup
+from prlmc_jax.sampler import rebend, strays
+from prlmc_jax.sampler.bias import TOLERATED_DIVERGENCES
+from prlmc_jax.sampler.history import History, usable
+from prlmc_jax.sampler.round import Tuning
+from prlmc_jax.sampler.snapshot import LEAST_FRICTION, LONGEST_STEP, MOST_FRICTION, Snapshot
 from prlmc_jax.sampler.tally import Tally
 
-FIRST_STEP = 0.4
-LONGEST_STEP = 1.0
-# Less friction crosses a wide direction faster, but drains the heat of the midpoints more slowly.
-MOST_FRICTION, LEAST_FRICTION = 0.6, 0.25
+_REJECTIONS = 0.08  # of exact steps: each reverses a flight, and tails are stiffer than the mean
+# If the step must be shorter than the first, a bend is tried. Below the second, the chains
+# may still be far from their mass, and no draws are kept until one has been tried.
+_SLOW, _VERY_SLOW = 0.6, 0.3
+_IMPERFECT = 1.0  # Below this step a bend is refined, since its edges may still be rough.
+_LAST_RESTART = 48  # a stage that only a run which keeps restarting reaches
+_REMEMBERED = 0.7  # the latest share of the run on which a bend is fitted
 
 
-class History(NamedTuple):
-    """Samples from a stage, in the frame, with leading axes (round, sample)."""
-
-    points: jax.Array
-    gradients: jax.Array
-    weights: jax.Array
-
-
-def empty_history(setup: Setup, like: jax.Array) -> History:
-    size = len(like)
-    rows = max(1024, 8 * size) if frames.rank(size) == size else min(1024, max(128, 2**23 // size))
-    per_round = setup.num_chains * _slots_recorded(setup)
-    shape = (max(rows // per_round, 2), per_round)
-    samples = jnp.zeros((*shape, size), like.dtype)
-    return History(samples, samples, jnp.zeros(shape, like.dtype))
+class Lesson(NamedTuple):
+    snapshot: Snapshot  # with the new tuning and modes, and with lost chains moved
+    is_moved: Array  # whether chains were in the wrong place, so that the draws so far are too
+    is_bent_anew: Array
+    is_settled: Array
 
 
-def record(history: History, setup: Setup, found: Round, progress: jax.Array) -> History:
-    """Keep the head of each window, in the row for this `progress`, from 0 to 1, of the stage."""
-    row = jnp.floor(progress * len(history.weights)).astype(jnp.int32)
+def study(
+    setup: Setup, now: Snapshot, first_round: Array, stage: Tally, history: History
+) -> Lesson:
+    """Learn from the stage that began after `first_round`."""
+    tuning, xp = now.tuning, namespace(now, history)
     # The first quarter of a stage still remembers the last one's frame and step.
-    weights = ((found.durations > 0) & (progress >= 0.25)).astype(progress.dtype)
+    is_recent = history.rounds > first_round + (now.rounds - first_round) // 4
+    points, weights = _in_frame(tuning, history, is_recent)
 
-    def written(old: jax.Array, new: jax.Array) -> jax.Array:
-        return old.at[row].set(new[:, : _slots_recorded(setup)].reshape(old.shape[1:]))
+    def merged(modes: Modes) -> Modes:
+        return strays.merged(modes, tuning, points.position, history.points.value, weights)
 
-    return History(*map(written, history, (found.points, found.gradients, weights)))
-
-
-class Fit(NamedTuple):
-    frame: Frame
-    change: jax.Array  # the most that a coordinate's scale or center moved
-    widest: jax.Array  # the largest standard deviation in the new frame: 1 for a Gaussian
-
-
-def refit(frame: Frame, history: History, stage: Tally, warm: jax.Array) -> Fit:
-    """The frame that fits a stage."""
-    size = len(frame.center)
-    x, gradients = history.points.reshape(-1, size), history.gradients.reshape(-1, size)
-    weights = _without_outliers(history.weights.reshape(-1), gradients)
-    x_mean, gradient_mean = dot(weights, x), dot(weights, gradients)
-    x = (x - x_mean) * jnp.sqrt(weights)[:, None]
-    gradients = (gradients - gradient_mean) * jnp.sqrt(weights)[:, None]
-    # The ridge is the weight of the present frame, which after warm-up rests on earlier stages.
-    ridge = 5 / jnp.maximum(stage.time, 1e-3) + 0.2 * warm.astype(stage.time.dtype)
-    fit = functools.partial(
-        frames.fisher_factor, ridge=ridge, is_bounded=100 * stage.exits > stage.slots
+    # Only a faithful path shows that modes are joined. A rough one may be thrown over the barrier.
+    is_faithful = (
+        now.warm & (stage.divergences == 0) & (stage.largest_heat() < 3 * tuning.target_bias)
     )
+    modes = when((now.modes.weights[1] > 0) & is_faithful, merged, now.modes)
+    # On an improper density chains stray for ever, and the run must get far enough to say so.
+    may_restart = now.stages[_LAST_RESTART, 0] == 0
+    is_lost = strays.lost(modes, points, weights) & may_restart
+    has_left = now.warm & strays.have_all_left(points.position, weights) & may_restart
+    sources, is_moved = strays.sources(is_lost), is_lost.any() | has_left
 
-    if frame.is_dense:
-        factor = fit(x, gradients)
-        fitted = frames.dense_times(frame, factor)
-        growth = jnp.linalg.norm(factor, axis=1)
-    else:
-        # Half of the samples propose directions and the other half judge them, or noise would win.
-        columns = frames.subspace(
-            frame, jnp.concatenate([_main_axes(x[::2]), _main_axes(gradients[::2])])
-        )
-        factor = fit(dot(x[1::2], columns), dot(gradients[1::2], columns))
-        stretched = frames.low_rank_times(frame, columns, factor, widest=jnp.inf)
-        fitted = frames.rescaled(stretched, x, gradients, ridge)
-        growth = fitted.scale / frame.scale
-    # The gradient's mean is zero at equilibrium, so it is a control variate for the position's.
-    shift = x_mean - gradient_mean / jnp.maximum(1, jnp.sum(gradients**2, axis=0))
-    change = jnp.maximum(jnp.abs(jnp.log(growth)), jnp.abs(shift) / growth / 2)
-    spread = jnp.linalg.norm(x, axis=0) / growth
-    return Fit(fitted._replace(center=frame.position(shift)), change.max(), spread.max())
+    # The ridge is the weight of the present frame, which after warm-up rests on earlier stages.
+    # Chains that only ever leave the support spend no time in it, and still show it to be narrow.
+    evidence = stage.time + stage.exits.astype(stage.time.dtype) / 2
+    ridge = 5 / xp.maximum(evidence, 1e-3) + 0.2 * now.warm.astype(stage.time.dtype)
+    is_bounded = 100 * stage.exits > stage.slots  # Gradients do not feel a bound.
+    x, gradients = (part.reshape(weights.size, -1) for part in (points.position, points.gradient))
+    weights = (weights * ~is_lost[:, None]).reshape(-1)
+    fit = frames.refit(
+        tuning.frame,
+        x,
+        gradients,
+        weights,
+        ridge,
+        xp.where(is_bounded, xp.ones_like(ridge), np.inf),
+    )
+    friction = xp.clip(1.2 / fit.widest, LEAST_FRICTION, MOST_FRICTION)
+    factor = _step_factor(setup, tuning, stage, friction)
+    # The heat of chains that were lost must not shorten the step of the rest.
+    step_size = _next_step(tuning, xp.where(is_moved, xp.maximum(factor, 1), factor), now.warm)
+    after = now._replace(
+        tuning=tuning._replace(frame=fit.frame, step_size=step_size, friction=friction),
+        positions=now.positions[sources],
+        logdensities=now.logdensities[sources],
+        modes=modes,
+    )
+    lesson = Lesson(after, is_moved, np.False_, is_over(setup, tuning, stage, fit.change))
+    if len(tuning.frame.center) > bending.LARGEST:
+        return lesson
+    is_split = strays.are_apart(modes, tuning, now.positions)
+    pace = xp.where(is_bounded | is_moved | is_split, np.inf, tuning.step_size * factor)
+    return _with_bend_if_slow(lesson, pace, history, is_recent)
 
 
-def retuned(tuning: Tuning, fit: Fit, stage: Tally, warm: jax.Array) -> Tuning:
-    friction = jnp.clip(0.9 / fit.widest, LEAST_FRICTION, MOST_FRICTION)
-    heat = stage.largest_heat() * tuning.friction / friction
-    step_size = _next_step_size(tuning, heat, stage, warm)
-    return tuning._replace(frame=fit.frame, step_size=step_size, friction=friction)
-
-
-def _next_step_size(tuning: Tuning, heat: jax.Array, stage: Tally, warm: jax.Array) -> jax.Array:
-    """Heat grows as the cube of the step, and the share of divergences at least as the step."""
-    for_heat = jnp.cbrt(tuning.target_bias / heat)
-    factor = jnp.minimum(for_heat, 1 / _roughness(stage))
-    # One calm stage may have missed a stiff region, so kept draws lengthen the step slowly.
-    factor = jnp.where(warm & (factor > 1), jnp.sqrt(factor), factor)
-    # No step is short enough for a funnel. This floor lets its run end, with a warning.
-    shortest = 0.01 * jnp.cbrt(tuning.target_bias / 0.02)
-    return jnp.clip(tuning.step_size * jnp.clip(factor, 0.4, 2), shortest, LONGEST_STEP)
-
-
-def is_over(tuning: Tuning, stage: Tally, change: jax.Array, logdensities: jax.Array) -> jax.Array:
+def is_over(setup: Setup, tuning: Tuning, stage: Tally, change: Array) -> Array:
     """Whether a stage shows the chains at equilibrium, with a step that is short enough.
 
     Tuning goes on afterwards, so the frame need only be near. A longer stage is itself a burn-in,
     and is allowed a larger change.
     """
-    time = stage.time / len(logdensities)
+    xp, time = namespace(stage), stage.time / setup.num_chains
     long_enough = (time > 4) & (stage.time > 64)
-    still = change < jnp.minimum(jnp.sqrt(time) / 8, 0.7)
+    still = change < xp.minimum(xp.sqrt(time) / 8, 0.7)
     # A chain that is still sliding down a steep wall shows in divergences, and not in heat.
-    calm = (stage.largest_heat() < 2 * tuning.target_bias) & (_roughness(stage) < 2)
-    return long_enough & still & calm & ~_has_straggler(logdensities, len(tuning.frame.center))
+    calm = (stage.largest_heat() < 3 * tuning.target_bias) & (_roughness(stage) < 2)
+    return long_enough & still & calm
 
 
-def _has_straggler(logdensities: jax.Array, size: int) -> jax.Array:
-    """Whether a chain is still far below the others, which sums over all of them can hide."""
-    ordered = jnp.sort(logdensities)
-    middle = ordered[len(ordered) // 2]
-    # On a Gaussian, the log densities of two chains differ by about the root of the size.
-    usual = jnp.maximum(ordered[-1] - middle, size**0.5)
-    return middle - ordered[0] > 5 + 3 * usual + rounding(middle)
+def _in_frame(tuning: Tuning, history: History, is_wanted: Array) -> tuple[Point, Array]:
+    """The history's points in the frame, with a weight of 1 or 0, along the history's axes."""
+    xp, frame = namespace(tuning, history), tuning.frame
+    bent, weights = usable(tuning.bend.pulled_back(history.flat()), is_wanted.reshape(-1))
+    x = select(weights > 0, frame.coordinates(bent.position), 0 * frame.center[None])
+    parts = x, bent.value, xp.clip(frame.gradient(bent.gradient), -1e15, 1e15), weights
+    *points, weights = (part.reshape(is_wanted.shape + part.shape[1:]) for part in parts)
+    return Point(*points), weights
 
 
-def _roughness(stage: Tally) -> jax.Array:
+def _with_bend_if_slow(lesson: Lesson, pace: Array, history: History, is_recent: Array) -> Lesson:
+    """`pace` is the step that the stage's heat allows."""
+    now, xp = lesson.snapshot, namespace(lesson, history)
+    age = (now.rounds - now.stages[0, 0]) * (now.stages[0, 0] > 0)
+    is_wanted = is_recent | (history.rounds > now.rounds - _REMEMBERED * age)
+    is_slow = (pace < _SLOW) | (now.tuning.bend.is_used & (pace < _IMPERFECT))
+    is_due = is_slow & (now.rounds >= now.next_look)
+    is_due &= rebend.has_enough(is_wanted, len(now.tuning.frame.center))
+
+    def look(lesson: Lesson) -> Lesson:
+        tuning, is_better = rebend.attempted(now.tuning, history, is_wanted)
+        # After a failure the run doubles in length first, so that looking costs little.
+        next_look = now.rounds + xp.where(is_better, age // 3, age).astype(np.int32)
+        is_settled = lesson.is_settled & (~is_better | (pace > _VERY_SLOW))
+        after = now._replace(tuning=tuning, next_look=next_look)
+        return Lesson(after, lesson.is_moved, is_better, is_settled)
+
+    is_waiting = (pace < _VERY_SLOW) & (now.next_look == 0) & ~is_due
+    return when(is_due, look, lesson._replace(is_settled=lesson.is_settled & ~is_waiting))
+
+
+def _step_factor(setup: Setup, tuning: Tuning, stage: Tally, friction: Array) -> Array:
+    """Heat grows as the cube of the step, and rejections as its square."""
+    xp = namespace(stage)
+    if setup.exact:
+        return xp.sqrt(_REJECTIONS / stage.mean(stage.rejections))
+    heat = stage.largest_heat() * tuning.friction / friction
+    allowed = 1 + TOLERATED_DIVERGENCES * stage.time / 3
+    worst = xp.maximum(heat / tuning.target_bias, (stage.divergences - stage.exits) / allowed)
+    return xp.minimum(1 / xp.cbrt(worst), 1 / _roughness(stage))
+
+
+def _next_step(tuning: Tuning, factor: Array, warm: Array) -> Array:
+    xp = namespace(tuning, factor)
+    # One calm stage may have missed a stiff region, so kept draws lengthen the step slowly.
+    factor = xp.where(warm & (factor > 1), xp.sqrt(factor), factor)
+    # For some targets no step is short enough. This floor lets their runs end, with a warning.
+    shortest = 0.01 * xp.cbrt(tuning.target_bias / 0.02)
+    return xp.clip(tuning.step_size * xp.clip(factor, 0.4, 2), shortest, LONGEST_STEP)
+
+
+def _roughness(stage: Tally) -> Array:
     """Divergences, as a multiple of what is acceptable: 0.5% of slots, or 5% at a bound."""
     weighted = 200 * (stage.divergences - stage.exits) + 20 * stage.exits
-    return weighted.astype(stage.time.dtype) / jnp.maximum(stage.slots, 1).astype(stage.time.dtype)
-
-
-def _slots_recorded(setup: Setup) -> int:
-    """Neighbouring slots are much alike, so more than one is kept only when chains are few."""
-    return min(setup.num_midpoints, -(-16 // setup.num_chains))
-
-
-def _without_outliers(weights: jax.Array, gradients: jax.Array) -> jax.Array:
-    """Weights that sum to one, lowered so that no huge gradient can set the frame alone."""
-    squares = jnp.sum(gradients**2, axis=1)
-    total = jnp.maximum(weights.sum(), 1)
-    typical = jnp.exp(dot(weights, jnp.log(squares + 1)) / total)
-    weights = weights * jnp.minimum(1, 10 * typical / (squares + 1))
-    return weights / jnp.maximum(weights.sum(), 1e-30)
-
-
-def _main_axes(rows: jax.Array) -> jax.Array:
-    _, mixtures = jnp.linalg.eigh(dot(rows, rows.T))
-    return dot(mixtures[:, -(frames.LOW_RANK // 2) :].T, rows)
+    return weighted.astype(stage.time.dtype) / stage.slots.clip(min=1).astype(stage.time.dtype)

@@ -1,223 +1,280 @@
-"""The tuned sampler as pure functions: find a first snapshot, then advance and review in stages.
+"""The tuned sampler as pure functions: advance and review in stages.
 
 A stage is a stretch of rounds with one frame and one step. Its review retunes both. Stages grow
 longer for as long as the run lasts, so tuning fades out, and warm-up is only the part of the run
-whose draws are not kept.
+whose draws are not kept. All of this runs `anywhere`: on the host, only the rounds are compiled.
 """
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.tree_util import Partial
 
-from prlmc_jax.geometry import laplace
-from prlmc_jax.model.batching import Setup
-from prlmc_jax.model.layout import epsilon
-from prlmc_jax.sampler import retune, tally
-from prlmc_jax.sampler.retune import History
-from prlmc_jax.sampler.round import Chains, Draw, Tuning, begin, one_round, reframe
+from prlmc_jax.model.anywhere import (
+    Array,
+    compiled,
+    fetch,
+    namespace,
+    select,
+    typed_like,
+    when,
+    while_loop,
+    with_row,
+)
+from prlmc_jax.model.batching import Point, Setup
+from prlmc_jax.sampler import history, retune, tally
+from prlmc_jax.sampler.history import History
+from prlmc_jax.sampler.round import (
+    Chains,
+    Draw,
+    Evaluation,
+    Tuning,
+    absorb,
+    begin,
+    evaluate,
+    propose,
+    reframe,
+)
+from prlmc_jax.sampler.snapshot import FIRST_STAGE, Snapshot, key_of, with_chains
 from prlmc_jax.sampler.tally import Tally
 
-# Draws this far apart in time are nearly independent when the target is close to Gaussian.
-SPACING = 2.0
-
-_FIRST_STAGE = 6
 LONGEST_WARMUP = 1500
-_MOST_STAGES = 64
 _LONGEST_CALL = 64  # rounds between chances to show progress, save or stop
+_SETTLING = 4.0  # the time in which copies of a chain part, and forget another kernel's bias
 
 
-class Snapshot(NamedTuple):
-    """All that a run needs to go on. This is what a saved file holds, besides the draws."""
+class Live(NamedTuple):
+    """What every round changes. It stays on the device, and each round overwrites it."""
 
-    key: jax.Array  # the data of a threefry key
-    tuning: Tuning
-    positions: jax.Array  # (chains, p)
-    logdensities: jax.Array  # (chains,): -inf marks a bad start, and NaN one not yet evaluated
-    rounds: jax.Array
-    warmup_rounds: jax.Array  # 0 until warm-up is over
-    stage_length: jax.Array
-    kept: Tally  # the sums since warm-up
-    stages: jax.Array  # a row for each stage: its last round, step size and heat; then NaN
-
-    @property
-    def warm(self) -> jax.Array:
-        return self.warmup_rounds > 0
+    rounds: Array
+    chains: Chains
+    stage: Tally
+    hottest: Array  # (p,): a unit vector along the direction with the most heat
+    history: History
+    waiting: Array  # (chains, capacity, p + 4): a ring of packed draws
+    written: Array  # (chains,): how many draws each chain has put there
 
 
 class Run(NamedTuple):
     """A run in progress."""
 
     reviewed: Snapshot  # as of the start of this stage
-    rounds: jax.Array
-    chains: Chains
-    stage: Tally
-    hottest: jax.Array  # (p,): a unit vector along the direction with the most heat
-    history: History
-    waiting: jax.Array  # (chains, capacity, p + 3): packed draws of chains ahead of the slowest
-    num_waiting: jax.Array  # (chains,)
+    live: Live
+    taken: Array  # the draws of each chain that have left the ring
 
     @property
-    def stage_end(self) -> jax.Array:
+    def rounds(self) -> Array:
+        return fetch(self.live.rounds)
+
+    @property
+    def stage_end(self) -> Array:
         return self.reviewed.rounds + self.reviewed.stage_length
 
 
-@jax.jit
-def first_snapshot(
-    key: jax.Array,
+class _Orders(NamedTuple):
+    """What the rounds of one call of `advance` share."""
+
+    tuning: Tuning  # with no bend, which `evaluate` applies
+    key: Array
+    counts: Array  # the stage's first round and length, whether it is warm, and the draws taken
+
+
+def start(setup: Setup, snapshot: Snapshot) -> Run:
+    center = snapshot.tuning.frame.center
+    xp, size, dtype = namespace(snapshot), len(center), center.dtype
+    capacity = min(64, max(4, 2**22 // (setup.num_chains * size)))
+    live = Live(
+        rounds=snapshot.rounds,
+        chains=begin(setup, snapshot.tuning, snapshot.positions, snapshot.logdensities),
+        stage=tally.empty(center),
+        hottest=snapshot.tuning.hottest,
+        history=history.empty(setup, center),
+        waiting=xp.zeros((setup.num_chains, capacity, size + 4), dtype),
+        written=xp.zeros(setup.num_chains, np.int32),
+    )
+    return Run(snapshot, live, np.int32(0))
+
+
+def handed_over(setup: Setup, snapshot: Snapshot) -> Run:
+    """Go on from a warm snapshot with another kernel or other chains, and with no draws yet."""
+    xp = namespace(snapshot)
+    snapshot = with_chains(snapshot, setup)._replace(
+        stage_length=np.int32(FIRST_STAGE),
+        kept=tally.empty(snapshot.tuning.frame.center),
+    )
+    run = start(setup, snapshot)
+    clock = xp.full_like(snapshot.logdensities, 1 - _SETTLING / snapshot.tuning.spacing).clip(max=0)
+    return run._replace(live=run.live._replace(chains=run.live.chains._replace(clock=clock)))
+
+
+def ready_to_draw(
+    potential: Partial, warmup: Setup, setup: Setup, snapshot: Snapshot, last_round: Array
+) -> Run:
+    """A run with this `setup`. If warm-up needs another, that comes first."""
+    if warmup == setup:
+        return start(setup, snapshot)
+
+    def stretch(run: Run) -> Run:
+        return reviewed_if_due(warmup, advance(potential, warmup, run, 1, last_round)[0])
+
+    run = start(warmup, snapshot)
+    run = while_loop(lambda run: ~run.reviewed.warm & may_go_on(run, last_round), stretch, run)
+    return handed_over(setup, snapshot_of(run))
+
+
+def may_go_on(run: Run, last_round: Array) -> Array:
+    return (run.rounds < last_round) & ~run.reviewed.is_hopeless
+
+
+def advance(
     potential: Partial,
     setup: Setup,
-    starts: jax.Array,
-    target_bias: float,
-    thinning: int,
-    max_rounds: int,
-) -> Snapshot:
-    """Search for a frame. `starts` has shape (p,), or (chains, p) for a start for each chain."""
-    data = jax.random.key_data(key).reshape(-1, 2).sum(axis=0, dtype=jnp.uint32)
-    budget = jnp.int32(max_rounds)
-    first = jnp.atleast_2d(starts)[0]
-    frame, value, rounds = laplace.search(_key_of(data, 0), potential, setup, first, budget - 1)
-    if starts.ndim == 1:
-        positions = jnp.tile(frame.center, (setup.num_chains, 1))
-        values = jnp.full(setup.num_chains, jnp.where(rounds > 0, value, jnp.nan))
-    else:
-        (positions, values, _), more = laplace.approach(
-            potential, setup, frame, value, starts, budget - rounds
-        )
-        rounds += more
-    spacing = SPACING * jnp.asarray(thinning, first.dtype)
-    numbers = retune.FIRST_STEP, retune.MOST_FRICTION, target_bias, spacing
-    return Snapshot(
-        key=data,
-        tuning=Tuning(frame, *(jnp.asarray(number, first.dtype) for number in numbers)),
-        positions=positions,
-        logdensities=-values,
-        rounds=rounds,
-        warmup_rounds=jnp.int32(0),
-        stage_length=jnp.int32(_FIRST_STAGE),
-        kept=tally.empty(first),
-        stages=jnp.full((_MOST_STAGES, 3), jnp.nan, first.dtype),
-    )
-
-
-@jax.jit
-def start(setup: Setup, snapshot: Snapshot) -> Run:
-    frame = snapshot.tuning.frame
-    size, dtype = len(frame.center), frame.center.dtype
-    shape = (setup.num_chains, min(64, max(4, 2**22 // (setup.num_chains * size))))
-    return Run(
-        reviewed=snapshot,
-        rounds=snapshot.rounds,
-        chains=begin(setup, frame, snapshot.positions, snapshot.logdensities),
-        stage=tally.empty(frame.center),
-        hottest=jnp.full(size, size**-0.5, dtype),
-        history=retune.empty_history(setup, frame.center),
-        waiting=jnp.zeros((*shape, size + 3), dtype),
-        num_waiting=jnp.zeros(setup.num_chains, jnp.int32),
-    )
-
-
-@jax.jit
-def advance(
-    potential: Partial, setup: Setup, run: Run, wanted: jax.Array, last_round: jax.Array
-) -> tuple[Run, Draw, jax.Array]:
+    run: Run,
+    wanted: Array,
+    last_round: Array,
+    is_allowed: Callable[[], bool] = lambda: True,
+) -> tuple[Run, Draw, Array]:
     """Take rounds until every chain has `wanted` more draws, the stage ends, or a while has passed.
 
     Returns the run, a block of draws with leading axes (chain, draw), and how many of them count.
+    On the host, the run that was passed in is used up.
     """
-    block = run.waiting.shape[1] // 2  # The other half lets fast chains run ahead.
-    wanted = jnp.minimum(wanted, block)
-    last_round = jnp.minimum(jnp.minimum(last_round, run.stage_end), run.rounds + _LONGEST_CALL)
-    run = lax.while_loop(
-        lambda run: (run.rounds < last_round) & (run.num_waiting.min() < wanted),
-        lambda run: _one_round(potential, setup, run),
-        run,
-    )
-    ready = jnp.minimum(run.num_waiting.min(), wanted)
-    packed, rest = run.waiting[:, :block], jnp.roll(run.waiting, -ready, axis=1)
-    draws = Draw(packed[..., :-3], packed[..., -3], packed[..., -2] > 0, packed[..., -1])
-    return run._replace(waiting=rest, num_waiting=run.num_waiting - ready), draws, ready
+    before, xp = run.reviewed, namespace(run.reviewed, run.rounds)
+    capacity = run.live.waiting.shape[1]
+    goal = run.taken + xp.minimum(wanted, capacity // 2)  # The other half lets chains run ahead.
+    last_round = xp.minimum(xp.minimum(last_round, run.stage_end), run.rounds + _LONGEST_CALL)
+    orders, bend = _orders(run), before.tuning.bend
+    if xp is np:
+        orders = jax.device_put(orders)
+        bend = jax.device_put(bend)._replace(is_used=True) if bend.is_used else bend
+
+    def one_round(live: Live) -> Live:
+        proposal, u = _propose(orders.tuning, live.chains)
+        found = evaluate(potential, setup.batching, bend, u)
+        return _absorb(live, orders, proposal, found)  # type: ignore[no-any-return]
+
+    def goes_on(live: Live) -> Array:
+        rounds, written = fetch((live.rounds, live.written))
+        return (rounds < last_round) & (written.min() < goal) & is_allowed()
+
+    if xp is np:
+        live = run.live
+        while goes_on(live):
+            live = one_round(live)
+    else:
+        live = jax.lax.while_loop(goes_on, one_round, run.live)
+    written, waiting = fetch((live.written, live.waiting))
+    taken = xp.minimum(written.min(), goal).astype(np.int32)
+    packed = waiting[:, (run.taken + xp.arange(capacity // 2, dtype=np.int32)) % capacity]
+    logdensity, diverging, step_size, acceptance = xp.unstack(packed[..., -4:], axis=-1)
+    draws = Draw(packed[..., :-4], logdensity, diverging > 0, step_size, acceptance)
+    return Run(before, live, taken), draws, taken - run.taken
 
 
-@jax.jit
+def reviewed_if_due(setup: Setup, run: Run) -> Run:
+    return when(run.rounds == run.stage_end, functools.partial(review, setup), run)
+
+
 def review(setup: Setup, run: Run) -> Run:
-    """End a stage: retune, decide whether warm-up is over, and begin a longer stage."""
-    before, stage = snapshot_of(run), run.stage
-    tuning = before.tuning
-    fit = retune.refit(tuning.frame, run.history, stage, before.warm)
-    overdue = run.rounds - jnp.nan_to_num(before.stages[0, 0], nan=jnp.inf) > LONGEST_WARMUP
-    warm = before.warm | retune.is_over(tuning, stage, fit.change, before.logdensities) | overdue
-    row = jnp.stack([run.rounds.astype(stage.time.dtype), tuning.step_size, stage.largest_heat()])
-    after = before._replace(
-        tuning=retune.retuned(tuning, fit, stage, before.warm),
-        warmup_rounds=jnp.where(warm & ~before.warm, run.rounds, before.warmup_rounds),
-        stage_length=jnp.where(warm, 2 * before.stage_length, 4 * before.stage_length // 3),
-        stages=before.stages.at[jnp.sum(before.stages[:, 0] >= 0)].set(row, mode="drop"),
+    """End a stage: retune, decide whether warm-up is over, and begin a longer stage.
+
+    If chains turn out to have been where there is next to no mass, warm-up begins again, and the
+    draws so far must be dropped.
+    """
+    run = fetch(run)
+    before, live, xp = snapshot_of(run), run.live, namespace(run)
+    old, empty = before.tuning, tally.empty(before.tuning.frame.center)
+    after, is_moved, is_bent_anew, is_settled = retune.study(
+        setup, before, run.reviewed.rounds, live.stage, live.history
     )
-    return run._replace(
-        reviewed=after,
-        chains=reframe(run.chains, tuning.frame, fit.frame),
-        stage=tally.empty(fit.frame.center),
-        history=run.history._replace(weights=jnp.zeros_like(run.history.weights)),
+    overdue = (before.stages[0, 0] > 0) & (live.rounds > before.stages[0, 0] + LONGEST_WARMUP)
+    warm = (before.warm | is_settled | overdue) & ~is_moved
+    # A new bend is on trial, so its first stage is short.
+    length = xp.minimum(4 * before.stage_length // 3, xp.where(is_bent_anew | is_moved, 12, 2**30))
+    row = live.rounds.astype(old.step_size.dtype), old.step_size, live.stage.largest_heat()
+    after = after._replace(
+        tuning=after.tuning._replace(hottest=live.hottest),
+        warmup_rounds=xp.where(before.warm, before.warmup_rounds, live.rounds) * warm,
+        stage_length=xp.where(warm, 2 * before.stage_length, length),
+        kept=select(warm, before.kept, empty),
+        stages=with_row(before.stages, xp.sum(before.stages[:, 0] > 0), xp.stack(row)),
     )
+    after = typed_like(before, after)
+
+    def begun_anew(chains: Chains) -> Chains:
+        fresh = begin(setup, after.tuning, after.positions, after.logdensities)
+        return fresh._replace(clock=chains.clock, diverging=chains.diverging)
+
+    chains = reframe(live.chains, old.frame, after.tuning.frame)
+    live = live._replace(
+        chains=when(is_moved | is_bent_anew, begun_anew, chains),
+        stage=empty,
+        history=live.history._replace(rounds=live.history.rounds * ~is_moved),
+        written=xp.where(warm, live.written, run.taken),
+    )
+    return Run(after, typed_like(run.live, live), run.taken)
 
 
 def snapshot_of(run: Run) -> Snapshot:
-    """The run as of now. This and `is_hopeless` also work on NumPy arrays, with no compiling."""
-    before = run.reviewed
-    kept = before.kept.plus(jax.tree.map(lambda total: total * before.warm, run.stage))
-    return before._replace(
-        positions=run.chains.position,
-        logdensities=run.chains.logdensity,
-        rounds=run.rounds,
-        kept=kept,
-    )
+    """The run as of now."""
+    before, live = run.reviewed, run.live
+    stage, *now = fetch((live.stage, live.chains.position, live.chains.logdensity, live.rounds))
+    positions, logdensities, rounds = (part.copy() for part in now)
+    kept = before.kept.plus(jax.tree.map(lambda total: total * before.warm, stage))
+    return before._replace(positions=positions, logdensities=logdensities, rounds=rounds, kept=kept)
 
 
-def has_bad_start(snapshot: Snapshot) -> jax.Array:
-    return (snapshot.logdensities == -jnp.inf).any()
+def compile_ahead(setup: Setup, snapshot: Snapshot, submit: Callable[..., Any]) -> None:
+    """Lower the two halves of a round, and `submit` their compiling."""
+    if (shapes := (setup, snapshot.positions.shape, snapshot.positions.dtype)) in _compiled:
+        return
+    _compiled.add(shapes)
+    run = start(setup, snapshot)
+    orders = _orders(run)
+    proposing = _propose.lower(orders.tuning, run.live.chains)
+    submit(proposing.compile)
+    proposal, u = proposing.out_info
+    point = Point(u, jax.ShapeDtypeStruct(u.shape[:1], u.dtype), u)
+    submit(_absorb.lower(run.live, orders, proposal, Evaluation(point, point)).compile)
 
 
-def is_improper(snapshot: Snapshot) -> jax.Array:
-    """Whether the frame has run away, or has become so flat a pancake that rounding rules it."""
-    frame = snapshot.tuning.frame
-    flattened: jax.Array = frame.stretch.min() < epsilon(frame.stretch.dtype) ** 0.75
-    return laplace.has_run_away(frame, snapshot.logdensities) | flattened
+def _orders(run: Run) -> _Orders:
+    before, xp = run.reviewed, namespace(run.reviewed, run.taken)
+    counts = xp.stack([before.rounds, before.stage_length, before.warm, run.taken])
+    tuning = before.tuning._replace(bend=None, kernel=None)  # type: ignore[arg-type]
+    return _Orders(tuning, before.key, counts.astype(np.int32))
 
 
-def is_hopeless(snapshot: Snapshot) -> jax.Array:
-    return has_bad_start(snapshot) | is_improper(snapshot)
+_compiled: set[Any] = set()
+_propose = compiled(propose)
 
 
-def _one_round(potential: Partial, setup: Setup, run: Run) -> Run:
-    before, capacity = run.reviewed, run.waiting.shape[1]
-    room = jnp.where(before.warm, capacity - run.num_waiting, setup.num_midpoints + 1)
-    key = _key_of(before.key, run.rounds + 1)
-    moved, found = one_round(key, potential, setup, before.tuning, run.chains, room)
+@functools.partial(compiled, donate_argnums=0)
+def _absorb(live: Live, orders: _Orders, proposal: Any, evaluation: Evaluation) -> Live:
+    first_round, stage_length, warm, taken = orders.counts
+    (num_chains, capacity, _), rounds = live.waiting.shape, live.rounds + 1
+    room = jnp.where(warm, capacity - (live.written - taken), 2**30)
+    key = key_of(orders.key, rounds)
+    chains, found = absorb(key, orders.tuning, live.chains, proposal, evaluation, room)
 
-    is_kept = found.is_draw & before.warm
-    counts = run.num_waiting[:, None] + jnp.cumsum(is_kept, axis=1, dtype=jnp.int32)
-    places = jnp.arange(setup.num_chains)[:, None], jnp.where(is_kept, counts - 1, capacity)
-    waiting = run.waiting.at[places].set(jnp.dstack(found.draws), mode="drop")
-    stage = run.stage.plus(tally.of_round(found, run.hottest, before.tuning.friction))
-    hottest = stage.heat_direction + 1e-15 * run.hottest
-    progress = (run.rounds - before.rounds).astype(hottest.dtype) / before.stage_length
-    return Run(
-        reviewed=before,
-        rounds=run.rounds + 1,
-        chains=moved,
+    is_kept = found.is_draw & (warm > 0)
+    counts = live.written[:, None] + jnp.cumsum(is_kept, axis=1, dtype=jnp.int32)
+    places = jnp.arange(num_chains)[:, None], jnp.where(is_kept, (counts - 1) % capacity, capacity)
+    stage = live.stage.plus(tally.of_round(found, live.hottest, orders.tuning.friction))
+    hottest = stage.heat_direction + 1e-15 * live.hottest
+    # A stage with more rounds than the history has rows leaves it an even sample of them.
+    stride = 1 + (stage_length - 1) // len(live.history.rounds)
+    row = first_round + (live.rounds - first_round) // stride
+    return Live(
+        rounds=rounds,
+        chains=chains,
         stage=stage,
         hottest=hottest / jnp.linalg.norm(hottest),
-        history=retune.record(run.history, setup, found, progress),
-        waiting=waiting,
-        num_waiting=counts[:, -1],
+        history=history.record(live.history, row, rounds, evaluation.model, found),
+        waiting=live.waiting.at[places].set(jnp.dstack(found.draws), mode="drop"),
+        written=counts[:, -1],
     )
-
-
-def _key_of(data: jax.Array, round_number: jax.Array | int) -> jax.Array:
-    """Threefry's streams are independent even for related keys, and `fold_in` compiles slowly."""
-    offset = jnp.uint32(round_number + 1) * np.array([0x9E3779B9, 0], np.uint32)
-    return jnp.asarray(jax.random.wrap_key_data(data + offset, impl="threefry2x32"))

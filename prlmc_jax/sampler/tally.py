@@ -4,10 +4,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from prlmc_jax.geometry.frame import dot
+from prlmc_jax.geometry.linalg import dot
+from prlmc_jax.model.anywhere import Array, namespace
 from prlmc_jax.model.potential import rounding
 from prlmc_jax.sampler.round import Round
+
+# A slot of length δ over which the force changes by Δg adds this times δ²·Δg² to the variance of
+# the velocity. The random time of its kick explains 1/14. Kinks and a guessed force add the
+# rest: the kinetic temperatures of smooth and kinked laws read from 1/6 to 1/3.
+_HEATING = 1 / 4
 
 
 class Tally(NamedTuple):
@@ -29,6 +36,9 @@ class Tally(NamedTuple):
     virial_squared: jax.Array  # (p,)
     exit_speeds: jax.Array  # (p,): v² summed over exits, which is largest across the bound
     jumps: jax.Array  # (p,): moves over which f defied its gradient, shared among the coordinates
+    worst_virial: jax.Array  # x·∂f - 1 along the hottest direction
+    worst_virial_squared: jax.Array
+    rejections: jax.Array  # the probability of one, under the exact kernel
 
     def plus(self, other: "Tally") -> "Tally":
         return Tally(*(a + b for a, b in zip(self, other, strict=True)))
@@ -40,10 +50,10 @@ class Tally(NamedTuple):
         return self.heat.max().clip(min=self.worst_heat) / self.time.clip(min=1e-30)
 
 
-def empty(like: jax.Array) -> Tally:
+def empty(like: Array) -> Tally:
     """An empty tally for positions like this one."""
-    count, number, vector = jnp.int32(0), jnp.zeros((), like.dtype), jnp.zeros_like(like)
-    return Tally._make([number, *[count] * 4, vector, number, *[vector] * 6])
+    count, number, vector = np.int32(0), np.zeros((), like.dtype), namespace(like).zeros_like(like)
+    return Tally._make([number, *[count] * 4, vector, number, *[vector] * 6, *[number] * 3])
 
 
 def of_round(found: Round, hottest: jax.Array, friction: jax.Array) -> Tally:
@@ -51,15 +61,15 @@ def of_round(found: Round, hottest: jax.Array, friction: jax.Array) -> Tally:
     size = len(hottest)
     durations = found.durations.reshape(-1)
 
-    def integral(values: jax.Array) -> jax.Array:
+    def integral(values: Array) -> Array:
         return dot(durations, values.reshape(-1, size))
 
-    # A kick at a random time errs with variance δ²·Δg²/14, where Δg is the change of force from
-    # one midpoint to the next. Friction drains excess variance at the rate 2·friction.
+    # Friction drains excess variance at the rate 2·friction.
     changes = found.settled.force_changes.reshape(-1, size)
-    changes = changes * jnp.sqrt(durations / (28 * friction))[:, None]
+    changes = changes * jnp.sqrt(_HEATING * durations / (2 * friction))[:, None]
     along = dot(changes, hottest)
     virial = found.points * found.gradients
+    worst_virial = (dot(found.points, hottest) * dot(found.gradients, hottest) - 1).reshape(-1)
     left_support, velocities = found.settled.left_support, found.settled.velocities
     return Tally(
         time=durations.sum(),
@@ -75,12 +85,15 @@ def of_round(found: Round, hottest: jax.Array, friction: jax.Array) -> Tally:
         virial_squared=integral(virial**2),
         exit_speeds=jnp.where(left_support[:, None], velocities[:, 0] ** 2, 0).sum(axis=0),
         jumps=_jumps(found),
+        worst_virial=dot(durations, worst_virial),
+        worst_virial_squared=dot(durations, worst_virial**2),
+        rejections=dot(durations, 1 - found.draws.acceptance.reshape(-1)),
     )
 
 
 def _jumps(found: Round) -> jax.Array:
     """The dynamics see only gradients. This is the one check that the density agrees with them."""
-    moves, logdensities = jnp.diff(found.points, axis=1), found.draws.logdensity
+    moves, logdensities = jnp.diff(found.points, axis=1), -found.values
     work = jnp.sum((found.gradients[:, 1:] + found.gradients[:, :-1]) / 2 * moves, axis=2)
     # The trapezoid rule is exact for the force of N(0, I), and errs only through the rest.
     rest = jnp.abs(found.settled.forces)

@@ -1,6 +1,7 @@
 """Two real processes on 127.0.0.1 share one run. Run as a module, this file is one of them."""
 
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -13,6 +14,7 @@ import numpy as np
 import pytest
 
 import prlmc_jax
+from prlmc_jax.sampler import stages
 from tests import regression
 
 SECONDS_TO_FINISH, SECONDS_TO_FAIL = 300, 60
@@ -40,6 +42,19 @@ def work(address, rank, folder):
         result, regression.logdensity, args=(regression.ROWS,), num_draws=5, devices=2
     )
     np.savez(folder / "found.npz", path=path, draws=result.draws, longer=longer.draws)
+    regression.sample(target_ess=None, num_draws=5).save(folder / "own.npz")
+
+    def interrupt_the_second(*args):
+        if rank == 1 and args[2].taken > 50 and not pressed:
+            pressed.append(os.kill(os.getpid(), signal.SIGINT))
+        return advance(*args)
+
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    advance, pressed, stages.advance = stages.advance, [], interrupt_the_second
+    with pytest.warns(prlmc_jax.SamplingWarning, match="interrupted"):
+        stopped = regression.sample(devices=2, target_ess=None, num_draws=10**5)
+    stages.advance = advance
+    np.savez(folder / "stopped.npz", draws=stopped.draws, rounds=stopped.rounds)
     (folder / "finished").touch()
     regression.sample(devices=2, target_ess=None, num_draws=10**6, max_rounds=10**9)
 
@@ -119,6 +134,16 @@ def test_only_the_first_process_shows_progress_and_writes_files(hosts):
         assert [(host.folder / name).exists() for host in hosts] == [True, False]
     saved = prlmc_jax.load(hosts[0].folder / "checkpoint.npz")
     np.testing.assert_array_equal(saved.draws, np.load(hosts[0].folder / "found.npz")["draws"])
+
+
+def test_each_process_saves_a_run_of_its_own(hosts):
+    assert [prlmc_jax.load(host.folder / "own.npz").draws.shape[1] for host in hosts] == [5, 5]
+
+
+def test_ctrl_c_on_one_process_stops_both_at_the_same_round(hosts):
+    first, second = (dict(np.load(host.folder / "stopped.npz")) for host in hosts)
+    np.testing.assert_equal(first, second)
+    assert 50 < first["draws"].shape[1] < 200
 
 
 def test_a_process_fails_when_the_other_dies(hosts):

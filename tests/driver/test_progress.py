@@ -50,7 +50,6 @@ def test_ctrl_c_returns_the_draws_so_far_ready_to_resume(calls, monkeypatch):
         return advance(*arguments)
 
     whole = sample(num_draws=1000)
-    interrupted.lower = advance.lower
     monkeypatch.setattr(stages, "advance", interrupted)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:

@@ -70,6 +70,7 @@ def test_sequential_chains_find_the_posterior(mcmc, assert_posterior):
     assert_posterior(draws)
 
 
+@pytest.mark.slow
 def test_vectorized_chains_find_the_posterior_in_32_bits(assert_posterior):
     with jax.enable_x64(False):
         mcmc = chains(PRKLMC(model), 4, chain_method="vectorized", num_warmup=0, num_samples=500)
@@ -80,6 +81,7 @@ def test_vectorized_chains_find_the_posterior_in_32_bits(assert_posterior):
     assert_posterior(draws)
 
 
+@pytest.mark.slow
 def test_parallel_chains_stay_in_the_modes_that_init_params_pick(assert_mean):
     kernel = PRKLMC(potential_fn=lambda x: (jnp.abs(x) - 20) ** 2 / 2)
     mcmc = chains(kernel, 2, chain_method="parallel")
@@ -166,18 +168,74 @@ def run_troubled():
             mcmc.post_warmup_state = PRKLMC(troubled, **options).init(key, 0, params, (which,))
         mcmc.run(key, which, init_params=params, extra_fields=("rounds",))
         mcmc.post_warmup_state = None
-        return jax.device_get(mcmc.get_extra_fields())
+        return jax.device_get(mcmc.get_extra_fields() | mcmc.get_samples())
 
     return run
+
+
+@pytest.fixture(scope="module")
+def after_warmup():
+    """The first draws of a normal about `mean`, from one state after a warm-up about 0."""
+
+    def shifted(mean):
+        numpyro.sample("x", dist.Normal(mean, 0.1))
+
+    mcmc = chains(
+        PRKLMC(shifted), num_warmup=20, num_samples=20, jit_model_args=True, progress_bar=True
+    )
+    mcmc.warmup(jax.random.key(0), 0.0)
+    warm = mcmc.post_warmup_state
+
+    def run(key=warm.rng_key, mean=0.0, z=warm.z):
+        mcmc.post_warmup_state = warm._replace(z=z)
+        mcmc.run(key, mean)
+        assert not mcmc.get_extra_fields()["diverging"][5:].any()
+        return np.asarray(mcmc.get_samples()["x"])
+
+    return run
+
+
+def test_a_new_key_takes_effect_from_the_first_draw(after_warmup):
+    assert not np.isin(after_warmup(jax.random.key(1)), after_warmup(jax.random.key(2))).any()
+
+
+def test_new_data_get_a_new_warm_up_before_the_first_draw(after_warmup):
+    assert np.abs(after_warmup(mean=50.0) - 50).max() < 0.45
+
+
+def test_a_replaced_position_takes_effect_from_the_first_draw(after_warmup):
+    assert after_warmup(z={"x": jnp.array(0.3)})[0] != after_warmup(z={"x": jnp.array(-0.3)})[0]
+
+
+@pytest.mark.slow
+def test_the_exact_kernel_finds_the_posterior_with_every_check_on(assert_posterior):
+    with jax.debug_nans(True), jax.numpy_rank_promotion("raise"):
+        mcmc = chains(PRKLMC(model, exact=True), 4, chain_method="vectorized", num_warmup=0)
+        mcmc.run(jax.random.key(0), COUNTS, heads=3, extra_fields=("accept_prob",))
+    assert 0.8 < mcmc.get_extra_fields()["accept_prob"].mean() < 1
+    assert_posterior(mcmc.get_samples(group_by_chain=True))
+
+
+def test_a_gibbs_wrapper_refuses_the_kernel_at_once():
+    with pytest.raises(ValueError, match="must be an HMC or NUTS"):
+        numpyro.infer.HMCGibbs(PRKLMC(model), lambda **_: {}, ["rate"])
 
 
 def test_a_healthy_density_is_not_marked(run_troubled):
     assert not run_troubled("none")["diverging"].any()
 
 
-@pytest.mark.parametrize("name", list(TROUBLES)[1:])
+@pytest.mark.parametrize("name", list(TROUBLES)[1:-1])
 def test_trouble_shows_as_divergences(run_troubled, name):
     assert run_troubled(name)["diverging"].mean() > 0.2
+
+
+def test_a_steep_funnel_is_bent_straight(run_troubled):
+    fields = run_troubled("steep funnel")
+    v, x = fields["x"].T
+    assert not fields["diverging"].any()
+    # Draws in the bent frame are nearly independent, so these have an effective size of 50 or more.
+    assert np.abs(np.std([v / 10, x * np.exp(-v / 2)], axis=1) - 1).max() < 4.5 / np.sqrt(2 * 50)
 
 
 def test_a_kernel_that_runs_out_of_rounds_gives_up_for_good(run_troubled):
@@ -232,6 +290,7 @@ def test_a_discrete_site_is_refused_by_name_without_funsor(monkeypatch):
         start(PRKLMC(mixture))
 
 
+@pytest.mark.slow
 def test_a_discrete_site_is_summed_out_with_funsor(assert_mean):
     pytest.importorskip("funsor")
     mcmc = chains(PRKLMC(mixture), num_samples=4000)

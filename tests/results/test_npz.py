@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import enum
 import json
 import os
 import subprocess
@@ -20,7 +21,7 @@ import prlmc_jax
 from prlmc_jax import SamplingWarning
 from prlmc_jax.results import tree_json
 from tests.expect import assert_law, assert_moments
-from tests.models import DATA, logdensity, sample
+from tests.models import DATA, KEY, logdensity, sample
 
 TESTS = Path(__file__).parents[1]
 
@@ -73,7 +74,7 @@ def test_a_run_that_stopped_in_warm_up_resumes(limit):
 def test_a_killed_run_resumes_and_a_new_process_resumes_as_the_old_one(result, saved, tmp_path):
     script = f"""
 import tests.conftest, prlmc_jax
-from tests.models import DATA, logdensity, sample
+from tests.models import DATA, KEY, logdensity, sample
 loaded = prlmc_jax.load({str(saved)!r})
 more = prlmc_jax.resume(loaded, logdensity, args=(DATA,), num_draws=50)
 more.save({str(tmp_path / "more.npz")!r})
@@ -103,21 +104,29 @@ def test_a_checkpoint_ends_as_the_result_and_changes_no_draw(result, tmp_path):
     assert_same(prlmc_jax.load(tmp_path / "run.npz"), result)
 
 
-def test_the_version_1_file_opens_whole_and_resumes():
-    path = TESTS / "saved" / "version1.npz"
-    loaded = prlmc_jax.load(path)
-    with np.load(path) as arrays:
-        assert json.loads(str(arrays["header"]))["version"] == 1
-        assert_same(loaded.draws["log_rate"], arrays["draws.position.0"])
-        assert_same(loaded.draws["mean"], arrays["draws.position.1"])
-        assert loaded.rounds == arrays["snapshot.rounds"]
-    assert_moments(resume(loaded, target_ess=2000).draws["mean"], DATA, 1)
+def rate(position):
+    return {"rate": jnp.exp(position["log_rate"])}
+
+
+@pytest.mark.parametrize(
+    "path", sorted((TESTS / "saved").glob("*.npz")), ids=lambda path: path.stem
+)
+def test_a_file_of_each_version_opens_whole_and_resumes(path, tmp_path):
+    with jax.enable_x64("float32" not in path.stem):
+        loaded = prlmc_jax.load(path)
+        loaded.save(tmp_path / "again.npz")
+        longer = resume(loaded, target_ess=2000, keep=rate if "keep" in path.stem else None)
+    with np.load(path) as old, np.load(tmp_path / "again.npz") as new:
+        assert f"version{json.loads(str(old['header']))['version']}" in path.stem
+        for name in set(old) - {"header"}:
+            assert_same(new[name], np.nan_to_num(old[name]))
+        count = old["draws.logdensity"].shape[1]
+        assert_same(jax.tree.leaves(longer.draws)[0][:, :count], old["draws.position.0"])
+    log_rate = np.log(longer.draws["rate"]) if "keep" in path.stem else longer.draws["log_rate"]
+    assert_law(log_rate, stats.loggamma(3))
 
 
 def test_a_run_with_keep_needs_it_again_once_loaded(tmp_path):
-    def rate(position):
-        return {"rate": jnp.exp(position["log_rate"])}
-
     kept = sample(num_draws=100, keep=rate)
     kept.save(tmp_path / "kept.npz")
     loaded = prlmc_jax.load(tmp_path / "kept.npz")
@@ -164,8 +173,8 @@ def test_a_foreign_file_is_refused(tmp_path, write):
 
 def test_a_newer_file_is_refused(saved):
     arrays = dict(np.load(saved))
-    np.savez(saved, **arrays | {"header": str(arrays["header"]).replace('on": 1', 'on": 2')})
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+    np.savez(saved, **arrays | {"header": str(arrays["header"]).replace('on": 2', 'on": 3')})
+    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
         prlmc_jax.load(saved)
 
 
@@ -206,7 +215,7 @@ def test_a_checkpoint_in_a_missing_folder_is_refused_before_sampling(tmp_path):
 )
 def test_containers_and_their_keys_survive_a_file(tree):
     structure = jax.tree.structure(tree)
-    assert tree_json.structure(json.loads(json.dumps(tree_json.of(structure)))) == structure
+    assert tree_json.structure(json.loads(json.dumps(tree_json.of(tree)))) == structure
 
 
 def test_a_users_class_comes_back_with_its_fields(tmp_path):
@@ -219,3 +228,74 @@ def test_a_users_class_comes_back_with_its_fields(tmp_path):
         kept = sample(num_draws=10, keep=lambda position: Kept(position["log_rate"]))
     kept.save(tmp_path / "kept.npz")
     assert_same(prlmc_jax.load(tmp_path / "kept.npz").draws.rate, kept.draws.rate)
+
+
+class Part(enum.Enum):
+    SECOND, FIRST = 2, 1
+
+    def __lt__(self, other):
+        return self.value > other.value
+
+
+class Level(enum.IntEnum):
+    LOW, HIGH = 1, 2
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [np.array(["a", "b"]), np.arange(2), [("a", 1), ("a", np.int64(2))], list(Part), list(Level)],
+    ids=["np.str_", "np.int64", "tuple", "enum", "IntEnum"],
+)
+def test_a_dict_with_any_keys_is_saved_loaded_and_resumed(keys, tmp_path):
+    def density(p):
+        return -jnp.sum((p[keys[0]] - 5) ** 2 + (p[keys[1]] + 5) ** 2) / 2
+
+    start = {key: np.zeros(2) for key in keys}
+    prlmc_jax.sample(KEY, density, start, num_draws=20).save(tmp_path / "run.npz")
+    for like in None, start:
+        loaded = prlmc_jax.load(tmp_path / "run.npz", like=like)
+        draws = prlmc_jax.resume(loaded, density, num_draws=80).draws
+        assert_moments(np.dstack([draws[key] for key in keys]), np.array([5, 5, -5, -5]), 1)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class Converting:
+    mean: jax.Array
+    log_rate: jax.Array
+
+    def __post_init__(self):
+        self.mean, self.log_rate = jnp.asarray(self.mean), jnp.asarray(self.log_rate)
+
+    def logdensity(self):
+        return logdensity(vars(self), DATA)
+
+
+def test_a_class_that_converts_its_fields_is_saved_and_resumed_with_like(tmp_path):
+    def density(position):
+        return position.logdensity()
+
+    start, path = Converting(np.zeros(3), 0.0), tmp_path / "run.npz"
+    prlmc_jax.sample(KEY, density, start, num_draws=20).save(path)
+    with pytest.raises(ValueError, match="like=position") as caught:
+        prlmc_jax.resume(prlmc_jax.load(path), density)
+    assert "logdensity_fn" not in str(caught.value)
+    longer = prlmc_jax.resume(prlmc_jax.load(path, like=start), density, num_draws=80)
+    longer.summary()
+    assert isinstance(longer.draws, Converting)
+    assert_moments(longer.draws.mean, DATA, 1)
+
+
+def test_like_with_other_keys_is_refused_by_name(saved):
+    with pytest.raises(ValueError, match=r"\['a', 'b'\].*\['log_rate', 'mean'\]"):
+        prlmc_jax.load(saved, like={"a": 0.0, "b": np.zeros(3)})
+
+
+def test_saving_keeps_a_files_permissions_and_writes_through_a_link(result, tmp_path):
+    target, link = tmp_path / "target.npz", tmp_path / "link.npz"
+    target.touch(0o640)
+    link.symlink_to(target)
+    result.save(link)
+    assert link.is_symlink()
+    assert target.stat().st_mode & 0o777 == 0o640
+    assert_same(prlmc_jax.load(target), result)

@@ -42,7 +42,7 @@ def test_every_quantity_has_its_trace_and_marginal(result):
 
 def test_the_warm_up_shows_each_stage(result):
     stages = np.asarray(record_of(result).snapshot.stages)
-    stages = stages[~np.isnan(stages[:, 0])]
+    stages = stages[stages[:, 0] > 0]
     step, heat = result.plot(max_rows=1).axes[:2]
     assert len(stages) > 1
     np.testing.assert_array_equal(step.lines[0].get_xydata(), stages[:, :2])

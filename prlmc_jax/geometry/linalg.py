@@ -1,0 +1,55 @@
+"""Linear algebra at full precision, which answers NaN where LAPACK would raise or hang."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from prlmc_jax.model.anywhere import Array, namespace
+
+
+def dot(a: Array, b: Array) -> Array:
+    """a @ b at full precision, which accelerators do not give by default."""
+    if isinstance(a, jax.Array) or isinstance(b, jax.Array):
+        return jnp.matmul(a, b, precision="highest")
+    return a @ b
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    return tuple(_guarded("eigh", (matrix + matrix.mT) / 2))
+
+
+def left_svd(matrix: Array) -> tuple[Array, Array]:
+    """The left singular vectors and the singular values of a square matrix."""
+    return tuple(_guarded("svd", matrix)[:2])
+
+
+def cholesky(matrix: Array) -> Array:
+    return _guarded("cholesky", matrix)
+
+
+def inverse(matrix: Array) -> Array:
+    return _guarded("inv", matrix)
+
+
+def orthonormal(columns: Array) -> Array:
+    return _guarded("qr", columns)[0]
+
+
+def _guarded(routine: str, matrices: Array) -> Any:
+    """Apply a routine to a matrix or a stack of them. It never sees a number that is not finite."""
+    xp = namespace(matrices)
+    apply = getattr(xp.linalg, routine)
+    is_fine = xp.isfinite(matrices).all(axis=(-2, -1))
+    harmless = xp.eye(*matrices.shape[-2:], dtype=matrices.dtype)
+    try:
+        with jax.default_matmul_precision("highest"):
+            parts = apply(xp.where(is_fine[..., None, None], matrices, harmless))
+    except np.linalg.LinAlgError:
+        is_fine, parts = is_fine & False, apply(xp.broadcast_to(harmless, matrices.shape))
+
+    def marked(part: Array) -> Array:
+        return xp.where(is_fine[(..., *[None] * (part.ndim - is_fine.ndim))], part, np.nan)
+
+    return jax.tree.map(marked, parts)

@@ -1,0 +1,68 @@
+"""How far points and their gradients are from any Gaussian's.
+
+The misfit is the Fisher divergence that is left after the best affine frame, as in nutpie's flows.
+It is zero for a Gaussian wherever the points lie, so a fit can reach beyond them. Arrays have axes
+(coordinate, point), and weights sum to one.
+"""
+
+from typing import NamedTuple
+
+from prlmc_jax.geometry import frame as frames
+from prlmc_jax.geometry import linalg
+from prlmc_jax.geometry.linalg import dot
+from prlmc_jax.model.anywhere import Array, namespace
+from prlmc_jax.model.layout import epsilon
+
+_LARGEST_DENSE = 128  # Beyond this the Gaussian is diagonal, so that the cost stays linear.
+# A point counts by its squared residual up to the first multiple of the usual one, by the residual
+# itself up to the second, and no more beyond that.
+_UNUSUAL, WILD = 4.0, 100.0
+
+
+class Residual(NamedTuple):
+    """What the best Gaussian leaves of the gradients."""
+
+    squares: Array  # (n,): its squared length in that Gaussian's frame
+    by_u: Array  # half the derivatives of `squares`, by the points and by their gradients
+    by_gradient: Array
+    balance: Array  # (p, 1): each coordinate's own scale
+
+    def excess(self, weights: Array) -> Array:
+        """Each point's square, as a multiple of the usual one."""
+        return self.squares / _geometric_mean(self.squares, weights)
+
+    def typical(self, weights: Array) -> Array:
+        """A mean of the squares that one wild point cannot set."""
+        return (dot(weights, self.squares ** (1 / 3)) / weights.sum()) ** 3
+
+
+def residual(u: Array, gradient: Array, weights: Array) -> Residual:
+    """The Gaussian is the best for these points, so the derivatives need not follow it."""
+    u, gradient = (part - dot(part, weights)[:, None] for part in (u, gradient))
+    balance = ((dot(u * u, weights) / dot(gradient * gradient, weights)) ** 0.25)[:, None]
+    u, gradient = u / balance, gradient * balance
+    if len(u) > _LARGEST_DENSE:
+        left = force = move = gradient - u
+    else:
+        root, ridge = weights**0.5, epsilon(u.dtype) ** 0.75
+        factor = frames.fisher_factor((u * root).T, (gradient * root).T, ridge)
+        inverse = linalg.inverse(factor)
+        left = dot(factor.T, gradient) - dot(inverse, u)
+        force, move = dot(inverse.T, left), dot(factor, left)
+    return Residual((left * left).sum(axis=0), -force / balance, move * balance, balance)
+
+
+def tempered(u: Array, gradient: Array, weights: Array) -> tuple[Array, Residual]:
+    """Weights that are lower for the points furthest from Gaussian, and the residual under them."""
+    weights = weights / weights.sum()
+    usual = _geometric_mean(gradient**2, weights) ** 0.5
+    rough = residual(u, gradient, frames.without_outliers(weights, gradient.T / usual))
+    excess = rough.excess(weights)
+    weights = weights / ((1 + excess / _UNUSUAL) * (1 + excess / WILD)) ** 0.5
+    weights = weights / weights.sum()
+    return weights, residual(u, gradient, weights)
+
+
+def _geometric_mean(squares: Array, weights: Array) -> Array:
+    xp = namespace(squares, weights)
+    return xp.exp(dot(xp.log(squares + 1e-30), weights) / weights.sum())

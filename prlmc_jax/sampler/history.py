@@ -1,0 +1,61 @@
+"""A ring of recent points with their gradients, from which the frame and the bend are fitted."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from prlmc_jax.geometry import frame as frames
+from prlmc_jax.model.anywhere import Array, namespace, select
+from prlmc_jax.model.batching import Point, Setup
+from prlmc_jax.sampler.round import Round
+
+
+class History(NamedTuple):
+    """Leading axes are (row, chain, slot). A row is one round."""
+
+    points: Point  # in the user's parameters, which no retuning changes
+    rounds: Array  # when each was visited; 0 marks a place that is empty
+
+    def flat(self) -> Point:
+        return Point(*(part.reshape(-1, *part.shape[3:]) for part in self.points))
+
+
+def empty(setup: Setup, like: Array) -> History:
+    xp, size = namespace(like), len(like)
+    is_dense = frames.rank(size) == size
+    count = max(2048, 8 * size) if is_dense else min(1024, max(128, 2**23 // size))
+    # Neighbouring slots are much alike, so more are kept only when chains are few.
+    slots = min(setup.num_midpoints, -(-count // 64 // setup.num_chains))
+    shape = (max(count // (setup.num_chains * slots), 2), setup.num_chains, slots)
+    position, gradient = (xp.zeros((*shape, size), like.dtype) for _ in range(2))
+    return History(
+        Point(position, xp.zeros(shape, like.dtype), gradient), xp.zeros(shape, np.int32)
+    )
+
+
+def record(
+    history: History, row: jax.Array, rounds: jax.Array, model: Point, found: Round
+) -> History:
+    num_rows, num_chains, num_slots = history.rounds.shape
+    stride = found.is_telling.shape[1] // num_slots
+    kept = np.s_[:, : stride * num_slots : stride]
+    by_chain = Point(*(part.reshape(num_chains, -1, *part.shape[1:]) for part in model))
+    latest = History(by_chain, jnp.where(found.is_telling, rounds, 0))
+    return jax.tree.map(  # type: ignore[no-any-return]
+        lambda old, new: jax.lax.dynamic_update_index_in_dim(old, new[kept], row % num_rows, 0),
+        history,
+        latest,
+    )
+
+
+def usable(points: Point, is_wanted: Array) -> tuple[Point, Array]:
+    """Rows of points with a weight of 1 or 0. Those with none are made harmless."""
+    xp = namespace(points, is_wanted)
+    is_usable = is_wanted & points.is_finite() & xp.isfinite(points.position).all(axis=1)
+    return zero_unless(is_usable, points), is_usable.astype(points.value.dtype)
+
+
+def zero_unless(is_kept: Array, points: Point) -> Point:
+    return select(is_kept, points, Point(*(np.zeros((), part.dtype) for part in points)))

@@ -1,0 +1,57 @@
+"""The width of a round, and its split."""
+
+import jax
+import numpy as np
+import pytest
+
+from prlmc_jax.driver import width as widths
+from tests.expect import assert_moments
+from tests.models import DATA, KEY, sample
+
+
+def split(width, num_chains=None, num_midpoints=None, num_starts=None):
+    return widths.split(width, num_chains, num_midpoints, num_starts, lambda least: 16 * least)
+
+
+def test_any_width_is_used_whole():
+    assert all(np.prod(split(width)) == width for width in range(1, 5000))
+
+
+def test_chains_and_midpoints_keep_their_meaning():
+    assert split(None) == (16, 4)
+    assert split(None, num_starts=3) == (3, 4)
+    assert split(96, num_chains=8) == (8, 12)
+    assert split(96, num_midpoints=8) == (12, 8)
+    assert split("auto", num_chains=3) == (3, 16)
+    assert split("auto", 3, 5) == (3, 5)
+    with pytest.raises(ValueError, match="width=64 must be num_chains times num_midpoints"):
+        split(64, num_chains=5)
+
+
+@pytest.mark.parametrize(
+    ("seconds", "expected"),
+    [
+        (lambda width: 1e-2 * width, 16),
+        (lambda width: 1e-3 * max(1, width / 256), 256),
+        (lambda width: 1e-3, 4096),
+        (lambda width: 1e-3 if width <= 64 else np.inf, 64),
+    ],
+    ids=["no gain from a batch", "256 lanes", "boundless", "little memory"],
+)
+def test_the_choice_follows_a_simulated_machine(seconds, expected):
+    assert widths.quickest(seconds, size=10, ess=1000) == expected
+
+
+def test_a_timed_width_is_recorded_and_repeats_the_run(monkeypatch):
+    monkeypatch.setenv("PRLMC_JAX_MAX_GIB", "0.0002")  # The clock can then only choose 16 or 64.
+    timed = sample(width="auto", target_ess=500)
+    assert timed.width in (16, 64)
+    np.testing.assert_array_equal(
+        sample(width=timed.width, target_ess=500).draws["mean"], timed.draws["mean"]
+    )
+    assert_moments(timed.draws["mean"], DATA, 1)
+
+
+def test_a_timed_width_is_refused_under_jit():
+    with pytest.raises(ValueError, match="reads the clock"):
+        jax.jit(lambda key: sample(key, width="auto"))(KEY)

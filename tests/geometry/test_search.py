@@ -1,0 +1,56 @@
+"""Modes are found from scattered starts, ranked by mass, and reported if they are comparable."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import prlmc_jax
+from prlmc_jax import SamplingWarning
+from prlmc_jax.result import from_record, record_of
+from tests.expect import assert_moments
+
+
+def two_modes(x, log_weight, width):
+    """N(-8, width²) in each coordinate with this log weight, beside N(8, 1) with weight 1."""
+    left = log_weight - jnp.sum(((x + 8) / width) ** 2) / 2 - len(x) * jnp.log(width)
+    return jnp.logaddexp(left, -jnp.sum((x - 8) ** 2) / 2)
+
+
+def sample(log_weight, width, start=(-8.0, -8.0), seed=0, **options):
+    key, options = jax.random.key(seed), {"args": (log_weight, width), "num_draws": 100} | options
+    return prlmc_jax.sample(key, two_modes, np.asarray(start), **options)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_higher_mode_with_less_mass_is_left_although_the_start_is_in_it(seed):
+    result = sample(-7.0, 0.01, seed=seed)
+    assert two_modes(np.full(2, -8.0), -7.0, 0.01) > two_modes(np.full(2, 8.0), -7.0, 0.01)
+    assert_moments(result.draws, 8, 1)
+
+
+def test_comparable_modes_are_reported_with_their_weights():
+    with pytest.warns(
+        SamplingWarning, match=r"2 or more separated modes.*0\.75, 0\.25.*x\[.\] is 8"
+    ):
+        found = sample(np.log(1 / 3), 0.5).diagnostics
+    np.testing.assert_allclose(found.mode_weights, [0.75, 0.25, 0, 0], atol=0.01)
+    np.testing.assert_allclose(found.mode_positions[:2], [[8, 8], [-8, -8]], atol=0.3)
+
+
+def test_chains_that_start_in_a_negligible_mode_are_moved():
+    starts = np.repeat([[-8.0, -8.0], [8.0, 8.0]], [13, 3], axis=0)
+    assert_moments(sample(-30.0, 1.0, starts, start_per_chain=True).draws, 8, 1)
+
+
+def test_a_chain_that_is_found_there_later_is_moved_and_its_draws_are_dropped():
+    record = jax.device_get(record_of(sample(-30.0, 0.1, num_draws=20)))
+    positions, logdensities = record.snapshot.positions.copy(), record.snapshot.logdensities.copy()
+    positions[3], logdensities[3] = -8, two_modes(np.full(2, -8.0), -30.0, 0.1)
+    snapshot = record.snapshot._replace(positions=positions, logdensities=logdensities)
+    record = record._replace(
+        snapshot=snapshot._replace(tuning=snapshot.tuning._replace(step_size=np.float64(0.05)))
+    )
+    result = prlmc_jax.resume(from_record(record), two_modes, args=(-30.0, 0.1), num_draws=200)
+    assert_moments(result.draws, 8, 1)
+    assert result.diagnostics.step_size > 0.5

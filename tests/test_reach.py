@@ -1,0 +1,86 @@
+"""Hierarchies and ridges, as their authors write them, from random starts."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import prlmc_jax
+from benchmarks import targets
+from tests.expect import assert_moments
+from tests.models import KEY
+
+SCHOOLS = targets.load("centred_schools")
+
+
+def schools(p):
+    position = jnp.concatenate([p["theta"], p["mu"][None], p["tau"][None]])
+    return SCHOOLS.logdensity(position, *(data.astype(position.dtype) for data in SCHOOLS.args))
+
+
+def sample_schools(seed, dtype=np.float64, **options):
+    flat = np.asarray(SCHOOLS.random_start(seed), dtype)
+    start = {"theta": flat[:8], "mu": flat[8], "tau": flat[9]}
+    return prlmc_jax.sample(jax.random.key(seed), schools, start, **{"target_ess": 1000} | options)
+
+
+def assert_schools(draws):
+    """The reference is by quadrature. log τ has an exponential tail, and a kurtosis near 9."""
+    flat = np.dstack([draws["theta"], draws["mu"], draws["tau"]])
+    assert_moments(flat, *SCHOOLS.reference(), kurtosis=9)
+
+
+@pytest.fixture(scope="module")
+def result():
+    return sample_schools(0)
+
+
+@pytest.mark.parametrize(("seed", "dtype"), [(1, np.float64), (2, np.float64), (3, np.float32)])
+def test_a_centred_hierarchy_is_right_and_quick(seed, dtype):
+    result = sample_schools(seed, dtype)
+    assert_schools(result.draws)
+    assert result.rounds < 1500
+
+
+def test_the_result_says_what_was_bent(result, capsys):
+    assert any("theta" in line and "scaled by tau" in line for line in result.bends())
+    result.summary()
+    assert "scaled by tau." in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("options", [{}, {"exact": True}, {"devices": 2}], ids=str)
+def test_a_bent_run_is_saved_and_resumed(result, options, tmp_path):
+    result.save(tmp_path / "run.npz")
+    loaded = prlmc_jax.load(tmp_path / "run.npz")
+    assert loaded.bends() == result.bends()
+    longer = prlmc_jax.resume(loaded, schools, num_draws=100, **options)
+    assert_schools(jax.tree.map(lambda part: part[:, -100:], longer.draws))
+
+
+def test_a_bent_tuning_serves_a_users_own_loop(result):
+    positions, tuning = prlmc_jax.tuned.warm_start(result)
+    algorithm = prlmc_jax.tuned_prklmc(schools, tuning)
+    run = jax.vmap(lambda key, position: prlmc_jax.run(key, algorithm, position, 200)[1])
+    assert_schools(run(jax.random.split(KEY, 16), positions))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_neals_funnel_is_right_in_the_coordinates_that_make_it_normal(seed):
+    funnel = targets.load("funnel")
+    key, start = jax.random.key(seed), funnel.random_start(seed)
+    result = prlmc_jax.sample(key, funnel.logdensity, start, target_ess=1000)
+    v, x = np.split(np.asarray(result.draws), [1], axis=2)
+    assert_moments(np.dstack([v / 3, x * np.exp(-v / 2)]), 0, 1)
+    assert result.rounds < 1000
+
+
+def test_a_curved_ridge_is_followed():
+    banana = targets.load("banana")
+    result = prlmc_jax.sample(KEY, banana.logdensity, banana.random_start(0), target_ess=1000)
+    assert_moments(result.draws, *banana.reference(), kurtosis=14)
+    assert "x[1] is curved along x[0]" in result.bends()
+    assert result.rounds < 700
+
+
+def test_a_gaussian_gets_no_bend():
+    assert prlmc_jax.sample(KEY, lambda x: -x @ x - x.sum() ** 2, np.ones(10)).bends() == []
