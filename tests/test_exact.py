@@ -54,6 +54,11 @@ def test_a_jump_in_the_density_is_followed():
     assert_law(above, stats.bernoulli(1 / (1 + np.exp(-1.5))), bias=0)
 
 
+def test_a_log_density_too_large_for_float32_is_reported():
+    with pytest.warns(SamplingWarning, match="too coarse for the accept step"):
+        densities.sample("large constant", np.float32, exact=True, num_draws=10)
+
+
 def test_a_chain_that_stops_accepting_is_reported(result):
     record = jax.device_get(record_of(result))
     draws = jax.tree.map(np.array, record.draws)

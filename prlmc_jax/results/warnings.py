@@ -22,6 +22,7 @@ _REPARAMETERISE = (
     "(for a hierarchy, try the non-centred form)"
 )
 _OR_EXACT = "lower target_bias, or pass exact=True."
+_COARSE = 0.5  # a spacing of log densities at which the test is more rounding than energy
 _STUCK = (
     30  # equal draws in a row: some 60 units of time, in which a healthy chain swings ten times
 )
@@ -102,6 +103,12 @@ class _Report:
         repeats = (np.diff(logdensity) == 0) & ~(np.abs(np.diff(position, axis=1)) > 0).any(axis=2)
         counts = np.cumsum(repeats, axis=1)
         lengths = (counts - np.maximum.accumulate(counts * ~repeats, axis=1)).max(axis=1, initial=0)
+        if self.snapshot.grain > _COARSE:
+            yield (
+                f"The log density is near {self.snapshot.logdensities.min():.2g}, where its values "
+                f"are about {self.snapshot.grain:.1g} apart: too coarse for the accept step. Use "
+                "64 bits, or leave out exact=True, since the default follows the gradient alone."
+            )
         # A long run of repeats matters once it is a noticeable part of all the draws.
         if lengths.max() >= min(max(_STUCK, repeats.size / 1000), max(repeats.shape[1], 8)):
             yield (

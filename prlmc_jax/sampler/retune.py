@@ -71,7 +71,7 @@ def study(
         xp.where(is_bounded, xp.ones_like(ridge), np.inf),
     )
     friction = xp.clip(1.2 / fit.widest, LEAST_FRICTION, MOST_FRICTION)
-    factor = _step_factor(setup, tuning, stage, friction)
+    factor = _step_factor(setup, now, stage, friction)
     # The heat of chains that were lost must not shorten the step of the rest.
     step_size = _next_step(tuning, xp.where(is_moved, xp.maximum(factor, 1), factor), now.warm)
     after = now._replace(
@@ -133,11 +133,11 @@ def _with_bend_if_slow(lesson: Lesson, pace: Array, history: History, is_recent:
     return when(is_due, look, lesson._replace(is_settled=lesson.is_settled & ~is_waiting))
 
 
-def _step_factor(setup: Setup, tuning: Tuning, stage: Tally, friction: Array) -> Array:
+def _step_factor(setup: Setup, now: Snapshot, stage: Tally, friction: Array) -> Array:
     """Heat grows as the cube of the step, and rejections as its square."""
-    xp = namespace(stage)
-    if setup.exact:
-        return xp.sqrt(_REJECTIONS / stage.mean(stage.rejections))
+    xp, tuning = namespace(stage), now.tuning
+    if setup.exact:  # No step, however short, avoids the rejections that rounding causes.
+        return xp.sqrt((_REJECTIONS + now.grain) / stage.mean(stage.rejections))
     heat = stage.largest_heat() * tuning.friction / friction
     allowed = 1 + TOLERATED_DIVERGENCES * stage.time / 3
     worst = xp.maximum(heat / tuning.target_bias, (stage.divergences - stage.exits) / allowed)

@@ -51,6 +51,11 @@ class Snapshot(NamedTuple):
         return self.warmup_rounds > 0
 
     @property
+    def grain(self) -> Array:
+        """About how far apart the values are that the log density can take here."""
+        return epsilon(self.logdensities.dtype) * abs(self.logdensities).max()
+
+    @property
     def has_bad_start(self) -> Array:
         return (self.logdensities == -np.inf).any()
 
