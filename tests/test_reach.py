@@ -10,6 +10,10 @@ from benchmarks import targets
 from tests.expect import assert_moments
 from tests.models import KEY
 
+# The last 0.2% of the neck is seldom straightened, and now and then a run says so. The draws must
+# be right either way. How often runs warn is measured by benchmarks/accuracy.py.
+pytestmark = pytest.mark.filterwarnings(r"ignore:There were \d+ divergences")
+
 SCHOOLS = targets.load("centred_schools")
 
 

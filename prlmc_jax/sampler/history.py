@@ -9,6 +9,7 @@ import numpy as np
 from prlmc_jax.geometry import frame as frames
 from prlmc_jax.model.anywhere import Array, namespace, select
 from prlmc_jax.model.batching import Point, Setup
+from prlmc_jax.model.potential import rounding
 from prlmc_jax.sampler.round import Round
 
 
@@ -17,6 +18,12 @@ class History(NamedTuple):
 
     points: Point  # in the user's parameters, which no retuning changes
     rounds: Array  # when each was visited; 0 marks a place that is empty
+
+    def ceiling(self, is_wanted: Array) -> Array:
+        """A potential so far above these points' usual one that only a flung chain meets it."""
+        xp, values = namespace(self, is_wanted), self.points.value
+        middle = xp.sort(xp.where(is_wanted, values, np.inf).reshape(-1))[is_wanted.sum() // 2]
+        return middle + 50 + 5 * self.points.position.shape[-1] + rounding(middle)
 
     def flat(self) -> Point:
         return Point(*(part.reshape(-1, *part.shape[3:]) for part in self.points))

@@ -23,10 +23,12 @@ def has_enough(is_wanted: Array, size: int) -> Array:
 def attempted(tuning: Tuning, history: History, is_wanted: Array) -> tuple[Tuning, Array]:
     """The tuning with a new bend and a frame and step to suit, if that is better; and whether."""
     xp, points, size = namespace(tuning, history), history.flat(), len(tuning.frame.center)
-    is_wanted, is_held_out = is_wanted.reshape(-1), _held_out(history).reshape(-1)
     # A chain that has been flung out of the target's mass says nothing of its shape.
-    middle = xp.sort(xp.where(is_wanted, points.value, np.inf))[is_wanted.sum() // 2]
-    _, weights = usable(points, is_wanted & (points.value < middle + 50 + 5 * size))
+    is_wanted = is_wanted & (history.points.value < history.ceiling(is_wanted))
+    is_held_out, (_, weights) = (
+        _held_out(history).reshape(-1),
+        usable(points, is_wanted.reshape(-1)),
+    )
     is_used = weights > 0
 
     def through(bend: Bend, weights: Array) -> tuple[Point, Array, misfit.Residual]:
