@@ -94,7 +94,7 @@ class Conditional(NamedTuple):
     def of(cls, weights: Array, h: Array) -> "Conditional":
         xp = namespace(weights, h)
         forms = weights[:, :CURVE, :1] + dot(weights[:, :CURVE, OF_PARENTS], h)
-        slope, gate, shift, gated_shift = xp.unstack(forms, axis=1)
+        slope, gate, shift, gated_shift = forms.swapaxes(0, 1)
         curve = dot(weights[:, CURVE:, OF_PARENTS], h * h)[:, 0]
         softplus = xp.maximum(gate, 0) + xp.log(1 + xp.exp(-xp.abs(gate)))
         share = xp.exp(gate - softplus)
@@ -158,7 +158,7 @@ class Pullback:
             carried = by_total + (self._by_parents * inherited(self._parents, carried)).sum(axis=1)
         moves = inherited(self._parents, carried)
         linear = weights[:, :CURVE, OF_PARENTS]
-        slope_rate, gate_rate, _, gated_rate = xp.unstack(dot(linear, moves), axis=1)
+        slope_rate, gate_rate, _, gated_rate = dot(linear, moves).swapaxes(0, 1)
 
         share, gated_shift, away = self.given.share, self.given.gated_shift, self._by_forms[:, 0]
         by_log_spread = by_total * total - by_y * away / self._spread

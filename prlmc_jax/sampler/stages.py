@@ -170,7 +170,7 @@ def advance(
     written, waiting = fetch((live.written, live.waiting))
     taken = xp.minimum(written.min(), goal).astype(np.int32)
     packed = waiting[:, (run.taken + xp.arange(capacity // 2, dtype=np.int32)) % capacity]
-    logdensity, diverging, step_size, acceptance = xp.unstack(packed[..., -4:], axis=-1)
+    logdensity, diverging, step_size, acceptance = xp.moveaxis(packed[..., -4:], -1, 0)
     draws = Draw(packed[..., :-4], logdensity, diverging > 0, step_size, acceptance)
     return Run(before, live, taken), draws, taken - run.taken
 
