@@ -46,9 +46,7 @@ def study(
         return strays.merged(modes, tuning, points.position, history.points.value, weights)
 
     # Only a faithful path shows that modes are joined. A rough one may be thrown over the barrier.
-    is_faithful = (
-        now.warm & (stage.divergences == 0) & (stage.largest_heat() < 3 * tuning.target_bias)
-    )
+    is_faithful = now.warm & (stage.divergences == 0) & _is_cool(tuning, stage)
     modes = when((now.modes.weights[1] > 0) & is_faithful, merged, now.modes)
     # On an improper density chains stray for ever, and the run must get far enough to say so.
     may_restart = now.stages[_LAST_RESTART, 0] == 0
@@ -100,8 +98,13 @@ def is_over(setup: Setup, tuning: Tuning, stage: Tally, change: Array) -> Array:
     long_enough = (time > 4) & (stage.time > 64)
     still = change < xp.minimum(xp.sqrt(time) / 8, 0.7)
     # A chain that is still sliding down a steep wall shows in divergences, and not in heat.
-    calm = (stage.largest_heat() < 3 * tuning.target_bias) & (_roughness(stage) < 2)
+    calm = _is_cool(tuning, stage) & (_roughness(stage) < 2)
     return long_enough & still & calm
+
+
+def _is_cool(tuning: Tuning, stage: Tally) -> Array:
+    """Whether the stage's heat is near enough to the target for the next step to reach it."""
+    return stage.largest_heat() < 3 * tuning.target_bias
 
 
 def _in_frame(tuning: Tuning, history: History, is_wanted: Array) -> tuple[Point, Array]:
