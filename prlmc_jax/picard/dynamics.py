@@ -60,12 +60,12 @@ def kinetic(friction: float | jax.Array) -> Dynamics:
     return flow
 
 
-def oscillator(friction: float | jax.Array, stiffness: float = 1.0) -> Dynamics:
-    """dx = v dt, dv = -(stiffness·x + friction·v + g) dt + √(2·friction) dW, for t up to 1.5.
+def oscillator(friction: float | jax.Array) -> Dynamics:
+    """dx = v dt, dv = -(x + friction·v + g) dt + √(2·friction) dW, for t up to 1.5.
 
     Everything follows from the response s(t) to a unit kick, through its power series.
     """
-    series = _oscillator_series(stiffness)
+    series = _oscillator_series()
 
     def flow(t: jax.Array) -> Flow:
         gamma, order = jnp.asarray(friction, t.dtype), len(series)
@@ -73,12 +73,12 @@ def oscillator(friction: float | jax.Array, stiffness: float = 1.0) -> Dynamics:
         terms = jnp.matmul(_powers(t, order), in_t, precision="highest")
         s, area, s_squared, speed_squared = jnp.unstack(terms, axis=-1)
         s, area = s * t, area * t**2
-        slowed = -gamma * s - stiffness * area
+        slowed = -gamma * s - area
         velocity_sd = _sqrt(2 * gamma * speed_squared * t)
         shared_sd = gamma * s**2 / jnp.where(t > 0, velocity_sd, 1)
         own_sd = _sqrt(2 * gamma * s_squared * t**3 - shared_sd**2)
         return Flow(
-            drift=_matrix([-stiffness * area, s], [-stiffness * s, slowed]),
+            drift=_matrix([-area, s], [-s, slowed]),
             impulse=_vector(s, 1 + slowed),
             hold=_vector(area, s),
             noise=_matrix([own_sd, shared_sd], [0 * t, velocity_sd]),
@@ -88,13 +88,13 @@ def oscillator(friction: float | jax.Array, stiffness: float = 1.0) -> Dynamics:
 
 
 @functools.cache
-def _oscillator_series(stiffness: float, order: int = 24) -> np.ndarray:
+def _oscillator_series(order: int = 24) -> np.ndarray:
     """Coefficients of s/t, ∫s/t², ∫s²/t³ and ∫s'²/t, with axes (power of t, 4, power of γ)."""
     s = np.zeros((order + 3, order))
     s[1, 0] = 1
-    for n in range(order + 1):  # From s'' + friction·s' + stiffness·s = 0.
+    for n in range(order + 1):  # From s'' + friction·s' + s = 0.
         damping = (n + 1) * np.append(0, s[n + 1, :-1])
-        s[n + 2] = -(damping + stiffness * s[n]) / ((n + 1) * (n + 2))
+        s[n + 2] = -(damping + s[n]) / ((n + 1) * (n + 2))
     speed = polynomial.polyder(s)
     series = [
         s[1:],

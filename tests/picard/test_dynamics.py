@@ -30,17 +30,17 @@ def kinetic(gamma, scaled_times):
     return dynamics.kinetic(gamma), equation, np.array(scaled_times) / gamma
 
 
-def oscillator(friction, stiffness):
-    equation = [[0, 1], [-stiffness, -friction]], [0, 1], 2 * friction
-    return dynamics.oscillator(friction, stiffness), equation, [1e-8, 1e-4, 0.03, 0.5, 1.0]
+def oscillator(friction):
+    equation = [[0, 1], [-1, -friction]], [0, 1], 2 * friction
+    return dynamics.oscillator(friction), equation, [1e-8, 1e-4, 0.03, 0.5, 1.0]
 
 
 CASES = {
     "overdamped": (dynamics.overdamped, ([[0]], [1], 2), [1e-12, 0.1, 30]),
     "kinetic": kinetic(2.0, [1e-8, 1e-5, 1e-2, 0.5, 1.99, 2.01, 10]),
     "kinetic, high friction": kinetic(4096.0, [1e-8, 1e-3, 1]),
-    "oscillator": oscillator(0.6, 1.0),
-    "oscillator without a spring": oscillator(1.0, 0.0),
+    "oscillator": oscillator(0.6),
+    "oscillator, low friction": oscillator(0.25),
 }
 
 
