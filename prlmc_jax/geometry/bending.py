@@ -12,7 +12,7 @@ import numpy as np
 
 from prlmc_jax.geometry import bend as bends
 from prlmc_jax.geometry import frame as frames
-from prlmc_jax.geometry import linalg, misfit, parents
+from prlmc_jax.geometry import guess, linalg, misfit, parents
 from prlmc_jax.geometry.bend import Bend, Pullback
 from prlmc_jax.geometry.lbfgs import Lanes
 from prlmc_jax.geometry.linalg import dot
@@ -28,6 +28,9 @@ _DAMPING = 0.01  # of Gauss and Newton's matrix, whose columns are nearly collin
 # A unit of weight must lower the misfit by this multiple of one coordinate's part in it.
 _PENALTIES = np.array([0.5, *[2.0] * bends.MOST_PARENTS, 0.5], np.float32)
 _SHIFTING_SCALE = np.float32(1e4)  # It begins to tell at a factor of about 1.2 for each sd.
+# How much each row counts in that penalty. The frame can stand in for a shift where the points
+# lie, but not further down a neck, so a shift is worth more than its part in the misfit.
+_ROWS = np.where(np.arange(bends.SHAPE[0]) == bends.SHIFT, 0.2, 1).astype(np.float32)[:, None]
 _FAINT = 0.02  # weights below which the penalty is smooth, and a parent is dropped
 
 
@@ -60,7 +63,7 @@ def fit(points: Point, previous: Bend) -> Bend:
         weights, residual = misfit.tempered(pull.u, pull.gradient, even)
         chosen = parents.chosen(bend.parents, sample.t, pull, residual, weights)
         weighted = sample._replace(weights=weights)
-        bend = _with_parents(bend, chosen, weighted)
+        bend = guess.with_parents(bend, chosen, *weighted)
         return *_improved(bend, weighted, dot(weights, residual.squares)), carry[2] + 1
 
     def goes_on(carry: tuple[Bend, Array, Array]) -> Array:
@@ -75,20 +78,6 @@ def _single(array: Array) -> Array:
     return array.astype(np.float32) if array.dtype == np.float64 else array
 
 
-def _with_parents(bend: Bend, chosen: Array, sample: _Sample) -> Bend:
-    """A first mean for each new child: where its gradient vanishes, by linear regression."""
-    xp, (t, gradient, weights) = namespace(bend, sample), sample
-    t = t - dot(t, weights)[:, None]
-    features = xp.concatenate([t[:, None], bends.inherited(chosen, t)], axis=1)
-    gram = dot(features * weights, features.mT) + 1e-4 * xp.eye(features.shape[1], dtype=t.dtype)
-    slopes = dot(linalg.inverse(gram), dot(features * weights, gradient[..., None]))[..., 0]
-    is_new = (bend.parents < 0).all(axis=1) & (slopes[:, 0] > 0)
-    shifts = xp.where(is_new[:, None], xp.clip(-slopes[:, 1:] / slopes[:, :1], -2, 2), 0)
-    is_shift = (xp.arange(bends.SHAPE[0]) == bends.SHIFT)[:, None]
-    added = is_shift * xp.pad(shifts, [(0, 0), (1, 1)])[:, None]
-    return bend._replace(parents=chosen, weights=bend.weights + added)
-
-
 def _improved(bend: Bend, sample: _Sample, first_misfit: Array) -> tuple[Bend, Array]:
     """The bend after some steps of L-BFGS, and by how much its loss fell."""
     xp, shape = namespace(bend, sample), bend.weights.shape
@@ -96,13 +85,15 @@ def _improved(bend: Bend, sample: _Sample, first_misfit: Array) -> tuple[Bend, A
     identity = xp.eye(math.prod(bends.SHAPE), dtype=bend.weights.dtype)
     # The misfit's Hessian is about 8 times the matrix: a weight moves both u and its gradient.
     hessians = 8 * (_curvatures(sample.pulled(bend), sample.weights) + _DAMPING * identity)
-    shrinking = xp.broadcast_to(penalties / xp.maximum(_strengths(bend.weights), 0.1), shape)
+    shrinking = xp.broadcast_to(
+        penalties * _ROWS**2 / xp.maximum(_strengths(_ROWS * bend.weights), 0.1), shape
+    )
     hessians = hessians / xp.minimum(first_misfit + floor, shape[0])
     decay = _decay(bend.weights) / shape[0]
     blocks = linalg.inverse(hessians + identity * (shrinking + 2 * decay).reshape(shape[0], 1, -1))
 
     def penalty(weights: Array) -> Array:
-        return (penalties * _strengths(weights)).sum() + (decay * weights**2).sum()
+        return (penalties * _strengths(_ROWS * weights)).sum() + (decay * weights**2).sum()
 
     def metric(gradient: Array) -> Array:
         return dot(blocks, gradient.reshape(shape[0], -1, 1)).reshape(-1)
@@ -114,7 +105,7 @@ def _improved(bend: Bend, sample: _Sample, first_misfit: Array) -> tuple[Bend, A
         total = dot(sample.weights, residual.squares) + floor
         rate = 2 * sample.weights / total
         gradient = pull.by_weights(rate * residual.by_u, rate * residual.by_gradient)
-        gradient += (penalties / _strengths(weights) + 2 * decay) * weights
+        gradient += (penalties * _ROWS**2 / _strengths(_ROWS * weights) + 2 * decay) * weights
         return Point(flat, xp.log(total) + penalty(weights), gradient.reshape(-1))
 
     def step(carry: tuple[Lanes, Array]) -> tuple[Lanes, Array]:

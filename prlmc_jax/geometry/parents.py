@@ -5,7 +5,8 @@ Arrays have axes (coordinate, point), and tables of shares (child, candidate).
 
 import numpy as np
 
-from prlmc_jax.geometry.bend import GENERATIONS, Pullback
+from prlmc_jax.geometry import guess
+from prlmc_jax.geometry.bend import GENERATIONS, MOST_PARENTS, Pullback
 from prlmc_jax.geometry.linalg import dot
 from prlmc_jax.geometry.misfit import Residual
 from prlmc_jax.model.anywhere import Array, namespace, segment_sum, while_loop
@@ -15,16 +16,19 @@ _MOST_ADOPTIONS = 32  # candidates in one call
 _SIGNIFICANT = 15.0  # a squared z-score: high, because neighbouring points are much alike
 _LEAST_SHARE = 0.05  # of a child's residual that a parent must explain
 _LEAST_GAIN = 0.003  # in the misfit: less than this does not lengthen the step
+# A mean's parent waits while another explains over twice as much, summed over the children.
+# Otherwise a child takes a sibling for a proxy of a predictor that is yet to be found.
+_LEAST_SUPPORT = 0.5
 
 
 def chosen(parents: Array, t: Array, pull: Pullback, residual: Residual, weights: Array) -> Array:
-    """The parents, with up to two more for each child: one that bends it, and one for its mean."""
+    """The parents, with more for each child: one that bends it, and then those of its mean."""
     xp = namespace(t, weights)
 
     def centred(rows: Array) -> Array:
         return rows - dot(rows, weights)[:, None]
 
-    u, gradient = centred(pull.u) / residual.balance, centred(pull.gradient) * residual.balance
+    gradient = centred(pull.gradient) * residual.balance
     force, log_spread = -residual.by_u * residual.balance, pull.given.log_spread
     candidates = xp.argsort(-dot(force**2, weights), stable=True)[:_MOST_CANDIDATES]
     h = centred(t[candidates])
@@ -32,15 +36,19 @@ def chosen(parents: Array, t: Array, pull: Pullback, residual: Residual, weights
     terms = (gradient - force, h), (stiffness, centred(h**2)), (stiffness, h)  # scale, curve, mean
     shares = xp.stack([_share(force, own, theirs.T, weights) for own, theirs in terms])
     parents = _adopted(parents, candidates, shares.max(axis=0))
+    mean = guess.Mean.of(parents, t, pull, weights)
 
-    # A scale must act on a child's distance from its mean. While there is no scale, the affine
-    # frame takes care of that mean, so it shows in the gradient and not in the residual.
-    variance = dot(u * u, weights)[:, None]
-    left = gradient - u * dot(u * gradient, weights)[:, None] / variance
-    novelty = xp.maximum(dot(h * h, weights) - dot(weights * u, h.T) ** 2 / variance, 1e-6)
-    shares = dot(weights * left, h.T) ** 2 / novelty / dot(gradient**2, weights)[:, None]
-    is_child = (parents >= 0).any(axis=1, keepdims=True)
-    return _adopted(parents, candidates, xp.where(is_child & (shares > _LEAST_SHARE), shares, 0))
+    def one_more(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        parents, _, count = carry
+        shares, is_child = mean.shares(parents, t, h), (parents >= 0).any(axis=1, keepdims=True)
+        shares = xp.where(is_child & (shares > _LEAST_SHARE), shares, 0)
+        more = _adopted(parents, candidates, shares, _LEAST_SUPPORT)
+        return more, (more != parents).any(), count + 1
+
+    def goes_on(carry: tuple[Array, Array, Array]) -> Array:
+        return carry[1] & (carry[2] < MOST_PARENTS - 1)
+
+    return while_loop(goes_on, one_more, (parents, np.True_, np.int32(0)))[0]
 
 
 def _share(force: Array, own: Array, theirs: Array, weights: Array) -> Array:
@@ -53,12 +61,19 @@ def _share(force: Array, own: Array, theirs: Array, weights: Array) -> Array:
     total, noise = dot(terms, theirs) ** 2, dot(terms**2, theirs**2)
     gain = total / dot(weights * own**2, theirs**2)
     share = gain / dot(force**2, weights)[:, None]
-    is_real = (total > _SIGNIFICANT * noise) & (gain > _LEAST_GAIN) & (share > _LEAST_SHARE)
-    return namespace(share).where(is_real, share, 0)
+    is_large = (gain > _LEAST_GAIN) & (share > _LEAST_SHARE)
+    is_sure = is_large & (total > _SIGNIFICANT * noise)
+    # A child that is left out blocks the neck, so one that is like the sure ones needs no proof.
+    xp, count = namespace(share), is_sure.sum(axis=0, dtype=share.dtype)
+    is_alike = (count > 1) & (share > xp.where(is_sure, share, 0).sum(axis=0) / count / 2)
+    return xp.where(is_sure | (is_large & is_alike), share, 0)
 
 
-def _adopted(parents: Array, candidates: Array, shares: Array) -> Array:
-    """Give children one more parent, beginning with the candidate that explains most in all."""
+def _adopted(parents: Array, candidates: Array, shares: Array, support: float = 0.0) -> Array:
+    """Give children one more parent, beginning with the candidate that explains most in all.
+
+    Those that explain less than `support` times as much are passed over.
+    """
     xp = namespace(parents, shares)
     index = xp.arange(len(parents))
     is_new = (index[:, None] != candidates) & (parents[:, :, None] != candidates).all(axis=1)
@@ -88,6 +103,8 @@ def _adopted(parents: Array, candidates: Array, shares: Array) -> Array:
         return carry[1].any() & (carry[2] < _MOST_ADOPTIONS)
 
     shares = xp.where(is_new & has_room, shares, 0)
+    totals = shares.sum(axis=0)
+    shares = xp.where(totals >= support * totals.max(), shares, 0)
     return while_loop(goes_on, adopt, (parents, shares, np.int32(0)))[0]
 
 

@@ -67,6 +67,20 @@ def test_a_fit_to_the_mouth_of_a_funnel_straightens_its_neck_too(size):
     assert "x is scaled by v" in describe(bend, ["v", *(f"x[{i}]" for i in range(size - 1))])
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_closely_pooled_groups_are_centred_on_their_mean_which_is_not_scaled(seed):
+    rng = np.random.default_rng(seed)
+    mu, v, z = (rng.normal(size=(512, size)) for size in (1, 1, 8))
+    tau = np.exp(v - 1)
+    position = np.hstack([mu + tau * z, mu, v])
+    by_mu, by_v = (part.sum(axis=1, keepdims=True) for part in (-z / tau, 1 - z**2))
+    points = Point(position, np.zeros(512), np.hstack([z / tau, mu + by_mu, v + by_v]))
+    with np.errstate(all="ignore"):
+        bend = bending.fit(points, bends.straight(position[0]))
+    found = describe(bend, [*(f"theta[{i}]" for i in range(8)), "mu", "v"])
+    assert {"theta is scaled by v", "theta is centred on mu"} <= set(found)
+
+
 @pytest.mark.parametrize("xp", [np, jnp])
 @pytest.mark.parametrize("bad", [np.inf, np.nan])
 @pytest.mark.parametrize("routine", ["eigh", "left_svd", "cholesky", "inverse", "orthonormal"])
