@@ -110,7 +110,8 @@ def _advanced(
         blocks += (
             jax.tree.map(lambda part: np.array(np.asarray(part)[:, :ready]), job.store(block)),
         )
-    run = stages.reviewed_if_due(setup, run)
+    # The first block holds the draws of the run that this one resumes, which the user expects back.
+    run = stages.reviewed_if_due(setup, run, may_drop=blocks[0].logdensity.size == 0)
     if not run.reviewed.warm:
         return run, _without_draws(job, setup, run)
     reached = _Reached(setup, stages.snapshot_of(run), blocks, count + int(ready))

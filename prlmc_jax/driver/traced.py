@@ -49,7 +49,7 @@ def _collected(
         places = jnp.where(offsets < ready, count + offsets, num_draws)
         block = job.store(block)
         draws = jax.tree.map(lambda old, new: old.at[:, places].set(new, mode="drop"), draws, block)
-        run = stages.reviewed_if_due(job.setup, run)
+        run = stages.reviewed_if_due(job.setup, run, may_drop=True)
         return run, draws, (count + ready) * run.reviewed.warm
 
     snapshot = searched(job.potential, job.warmup, snapshot, starts, last_round)

@@ -57,6 +57,12 @@ def excess(kept: Tally, target_bias: Array) -> Excess:
     )
 
 
+def is_rough(kept: Tally, target_bias: Array) -> Array:
+    """Whether there is too much heat, or there are too many divergences."""
+    signs = excess(kept, target_bias)
+    return (signs.divergences > 1) | (signs.heat > 1)
+
+
 def estimate(kept: Tally) -> Array:
     """The heat, or the error that a temperature shows beyond chance if that is larger."""
     kinetic, virial = ((abs(miss) - chance).max() for miss, chance in temperatures(kept))

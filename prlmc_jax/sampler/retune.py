@@ -55,21 +55,8 @@ def study(
     has_left = now.warm & strays.have_all_left(points.position, weights) & may_restart
     sources, is_moved = strays.sources(is_lost), is_lost.any() | has_left
 
-    # The ridge is the weight of the present frame, which after warm-up rests on earlier stages.
-    # Chains that only ever leave the support spend no time in it, and still show it to be narrow.
-    evidence = stage.time + stage.exits.astype(stage.time.dtype) / 2
-    ridge = 5 / xp.maximum(evidence, 1e-3) + 0.2 * now.warm.astype(stage.time.dtype)
-    is_bounded = 100 * stage.exits > stage.slots  # Gradients do not feel a bound.
-    x, gradients = (part.reshape(weights.size, -1) for part in (points.position, points.gradient))
-    weights = (weights * ~is_lost[:, None]).reshape(-1)
-    fit = frames.refit(
-        tuning.frame,
-        x,
-        gradients,
-        weights,
-        ridge,
-        xp.where(is_bounded, xp.ones_like(ridge), np.inf),
-    )
+    is_bounded = 100 * stage.exits > stage.slots
+    fit = _refitted(now, stage, points, weights * ~is_lost[:, None], is_bounded)
     friction = xp.clip(1.2 / fit.widest, LEAST_FRICTION, MOST_FRICTION)
     factor = _step_factor(setup, now, stage, friction)
     # The heat of chains that were lost must not shorten the step of the rest.
@@ -115,6 +102,20 @@ def _in_frame(tuning: Tuning, history: History, is_wanted: Array) -> tuple[Point
     parts = x, bent.value, xp.clip(frame.gradient(bent.gradient), -1e15, 1e15), weights
     *points, weights = (part.reshape(is_wanted.shape + part.shape[1:]) for part in parts)
     return Point(*points), weights
+
+
+def _refitted(
+    now: Snapshot, stage: Tally, points: Point, weights: Array, is_bounded: Array
+) -> frames.Fit:
+    """The frame for a stage's points. Gradients do not feel a bound, so there it hugs them."""
+    xp, dtype = namespace(now, points), stage.time.dtype
+    # The ridge is the weight of the present frame, which after warm-up rests on earlier stages.
+    # Chains that only ever leave the support spend no time in it, and still show it to be narrow.
+    evidence = stage.time + stage.exits.astype(dtype) / 2
+    ridge = 5 / xp.maximum(evidence, 1e-3) + 0.2 * now.warm.astype(dtype)
+    widest = xp.where(is_bounded, xp.ones_like(ridge), np.inf)
+    x, gradients = (part.reshape(weights.size, -1) for part in (points.position, points.gradient))
+    return frames.refit(now.tuning.frame, x, gradients, weights.reshape(-1), ridge, widest)
 
 
 def _with_bend_if_slow(lesson: Lesson, pace: Array, history: History, is_recent: Array) -> Lesson:

@@ -26,7 +26,7 @@ from prlmc_jax.model.anywhere import (
     with_row,
 )
 from prlmc_jax.model.batching import Point, Setup
-from prlmc_jax.sampler import history, retune, tally
+from prlmc_jax.sampler import bias, history, retune, tally
 from prlmc_jax.sampler.history import History
 from prlmc_jax.sampler.round import (
     Chains,
@@ -175,15 +175,16 @@ def advance(
     return Run(before, live, taken), draws, taken - run.taken
 
 
-def reviewed_if_due(setup: Setup, run: Run) -> Run:
-    return when(run.rounds == run.stage_end, functools.partial(review, setup), run)
+def reviewed_if_due(setup: Setup, run: Run, may_drop: bool = False) -> Run:
+    return when(run.rounds == run.stage_end, lambda run: review(setup, run, may_drop), run)
 
 
-def review(setup: Setup, run: Run) -> Run:
+def review(setup: Setup, run: Run, may_drop: bool = False) -> Run:
     """End a stage: retune, decide whether warm-up is over, and begin a longer stage.
 
     If chains turn out to have been where there is next to no mass, warm-up begins again, and the
-    draws so far must be dropped.
+    draws so far must be dropped. With `may_drop`, so it does if early draws would earn a warning,
+    and a new bend promises better ones.
     """
     run = fetch(run)
     before, live, xp = snapshot_of(run), run.live, namespace(run)
@@ -192,7 +193,8 @@ def review(setup: Setup, run: Run) -> Run:
         setup, before, run.reviewed.rounds, live.stage, live.history
     )
     overdue = (before.stages[0, 0] > 0) & (live.rounds > before.stages[0, 0] + LONGEST_WARMUP)
-    warm = (before.warm | is_settled | overdue) & ~is_moved
+    is_spoilt = is_bent_anew & ~overdue & bias.is_rough(before.kept, old.target_bias) & may_drop
+    warm = (before.warm | is_settled | overdue) & ~is_moved & ~is_spoilt
     # A new bend is on trial, so its first stage is short.
     length = xp.minimum(4 * before.stage_length // 3, xp.where(is_bent_anew | is_moved, 12, 2**30))
     row = live.rounds.astype(old.step_size.dtype), old.step_size, live.stage.largest_heat()
