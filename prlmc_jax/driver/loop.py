@@ -69,7 +69,7 @@ def on_host(job: Job, setup: Setup, snapshot: Snapshot, earlier: Draw | None = N
         try:
             while ending is None:
                 if reached.num_draws >= goal:
-                    goal, ending = stopping.next_goal(job, reached.draws(), reached.snapshot.kept)
+                    goal, ending = stopping.next_goal(job, reached.draws(), reached.snapshot)
                 elif run.reviewed.is_hopeless:
                     ending = Ending.HOPELESS
                 elif reached.snapshot.rounds >= job.max_rounds:

@@ -12,14 +12,14 @@ from prlmc_jax.results import convergence
 from prlmc_jax.results.record import Ending
 from prlmc_jax.sampler import bias
 from prlmc_jax.sampler.round import Draw
-from prlmc_jax.sampler.tally import Tally
+from prlmc_jax.sampler.snapshot import Snapshot
 
 FIRST_CHECK = 16  # draws per chain before the ESS means anything
-_FOR_DIVERGENCES = 4  # times the ESS, at most, for a run that is a little above the tolerated rate
+_FOR_ROUGHNESS = 4  # times the ESS, at most, for a run that is a little rougher than is tolerated
 PATIENCE = 4000  # rounds before a run may be given up
 
 
-def next_goal(job: Job, draws: Draw, kept: Tally) -> tuple[int, Ending | None]:
+def next_goal(job: Job, draws: Draw, snapshot: Snapshot) -> tuple[int, Ending | None]:
     """The number of draws at which to look at the ESS again, or the reason to stop."""
     count, target = draws.logdensity.shape[1], job.target_ess
     if target is None:
@@ -27,8 +27,8 @@ def next_goal(job: Job, draws: Draw, kept: Tally) -> tuple[int, Ending | None]:
     values = _watched(job, draws)
     ess = _smallest(_cautious(convergence.ess_of_moments), values)
     # The first stages may have met a wall that tuning has since removed. More draws will show.
-    excess = float(bias.too_many(kept, kept.divergences - kept.exits))
-    target *= _FOR_DIVERGENCES if 1 < excess < 2 * _FOR_DIVERGENCES else 1
+    excess = _roughness(snapshot)
+    target *= _FOR_ROUGHNESS if 1 < excess < 2 * _FOR_ROUGHNESS else 1
     if ess >= target:  # Ranks are slow to find, and seldom give the smallest.
         ess = _smallest(_cautious(convergence.ess_bulk), values)
     if ess >= target:
@@ -63,6 +63,17 @@ def rough_ess(blocks: Sequence[Draw]) -> float:
     leaves = jax.tree.map(few, *(block.position for block in blocks))
     logdensity = np.concatenate([block.logdensity for block in blocks], axis=1)
     return _smallest(convergence.ess_of_moments, _judged(np.dstack(leaves), logdensity))
+
+
+def _roughness(snapshot: Snapshot) -> float:
+    """Divergences, or heat under a bend, as a multiple of what is tolerated.
+
+    Such heat gathers where the bend is still poor, and drives the chains out of there, so it moves
+    a mean by more than its size suggests.
+    """
+    kept, tuning = snapshot.kept, snapshot.tuning
+    heat = bias.too_hot(kept, tuning.target_bias) if tuning.bend.is_used else 0
+    return float(max(bias.too_many(kept, kept.divergences - kept.exits), heat))
 
 
 def _cautious(ess: Callable[[np.ndarray], np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:

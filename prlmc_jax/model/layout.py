@@ -45,7 +45,8 @@ class Layout:
         pieces = []
         for value, leaf in zip(fetch(values), self.leaves, strict=True):
             leading = value.shape[: value.ndim - leaf.ndim]
-            pieces.append(value.reshape(*leading, math.prod(leaf.shape)).astype(self.dtype))
+            flat = value.reshape(*leading, math.prod(leaf.shape))
+            pieces.append(flat.astype(self.dtype, copy=False))
         return namespace(pieces).concatenate(pieces, -1)
 
     def unflatten(self, flat: Any, *, cast: bool = True) -> PyTree:
