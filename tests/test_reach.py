@@ -7,6 +7,10 @@ import pytest
 
 import prlmc_jax
 from benchmarks import targets
+from prlmc_jax.model.anywhere import own_rules
+from prlmc_jax.model.batching import Setup
+from prlmc_jax.result import from_record, record_of
+from prlmc_jax.sampler import retune, stages
 from tests.expect import assert_moments
 from tests.models import KEY
 
@@ -59,6 +63,47 @@ def test_a_bent_run_is_saved_and_resumed(result, options, tmp_path):
     assert loaded.bends() == result.bends()
     longer = prlmc_jax.resume(loaded, schools, num_draws=100, **options)
     assert_schools(jax.tree.map(lambda part: part[:, -100:], longer.draws))
+
+
+def with_tally(result, **totals):
+    record = jax.device_get(record_of(result))
+    snapshot = record.snapshot._replace(kept=record.snapshot.kept._replace(**totals))
+    return from_record(record._replace(snapshot=snapshot))
+
+
+def test_a_bent_run_goes_on_past_its_ess_only_while_it_is_too_hot(result):
+    time, none = np.asarray(record_of(result).snapshot.kept.time), np.int32(0)
+    lengths = []
+    for heat in 0.01, 0.04:
+        run = with_tally(result, heat=np.zeros(10), worst_heat=heat * time, divergences=none)
+        lengths.append(prlmc_jax.resume(run, schools, target_ess=800).draws["mu"].shape[1])
+    assert result.draws["mu"].shape[1] == lengths[0] < lengths[1]
+
+
+@pytest.fixture
+def every_stage_bends_anew(monkeypatch):
+    study = retune.study
+    monkeypatch.setattr(retune, "study", lambda *args: study(*args)._replace(is_bent_anew=np.True_))
+
+
+@pytest.mark.usefixtures("every_stage_bends_anew")
+@pytest.mark.parametrize(("divergences", "stays_warm"), [(0, True), (500, False)])
+def test_rough_draws_become_warm_up_once_there_is_a_better_bend(result, divergences, stays_warm):
+    rough = with_tally(result, divergences=np.int32(divergences))
+    setup, snapshot = Setup(16, 4), jax.device_get(record_of(rough).snapshot)
+    with own_rules():
+        run = stages.review(setup, stages.start(setup, snapshot), may_drop=True)
+    assert run.reviewed.warm == stays_warm
+
+
+@pytest.mark.usefixtures("every_stage_bends_anew")
+def test_a_resumed_run_keeps_even_rough_draws(result):
+    record = record_of(with_tally(result, divergences=np.int32(500)))
+    rough = from_record(
+        record._replace(snapshot=record.snapshot._replace(stage_length=np.int32(8)))
+    )
+    longer = prlmc_jax.resume(rough, schools, num_draws=20)
+    np.testing.assert_array_equal(longer.draws["mu"][:, :-20], result.draws["mu"])
 
 
 def test_a_bent_tuning_serves_a_users_own_loop(result):
