@@ -89,8 +89,8 @@ def on_host(job: Job, setup: Setup, snapshot: Snapshot, earlier: Draw | None = N
                         next_save = _save(job, reached, job.checkpoint)
         except KeyboardInterrupt:
             ending = Ending.INTERRUPTED
-        del run  # Its history may be large.
-        record = reached.record(job, ending)
+        del run  # Its history may be large, and so may the blocks that the record joins.
+        record, reached = reached.record(job, ending), reached._replace(blocks=())
         if job.checkpoint is not None:
             _write(record, job.checkpoint)
         result = from_record(record)

@@ -47,7 +47,7 @@ class Layout:
             leading = value.shape[: value.ndim - leaf.ndim]
             flat = value.reshape(*leading, math.prod(leaf.shape))
             pieces.append(flat.astype(self.dtype, copy=False))
-        return namespace(pieces).concatenate(pieces, -1)
+        return pieces[0] if len(pieces) == 1 else namespace(pieces).concatenate(pieces, -1)
 
     def unflatten(self, flat: Any, *, cast: bool = True) -> PyTree:
         """Split shape (..., size) into a pytree, whose leaves have their own types if `cast`."""

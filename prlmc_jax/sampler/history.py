@@ -32,7 +32,7 @@ class History(NamedTuple):
 def empty(setup: Setup, like: Array) -> History:
     xp, size = namespace(like), len(like)
     is_dense = frames.rank(size) == size
-    count = max(2048, 8 * size) if is_dense else min(1024, max(128, 2**23 // size))
+    count = max(2048, 8 * size) if is_dense else min(1024, max(64, 2**23 // size))
     # Neighbouring slots are much alike, so more are kept only when chains are few.
     slots = min(setup.num_midpoints, -(-count // 64 // setup.num_chains))
     shape = (max(count // (setup.num_chains * slots), 2), setup.num_chains, slots)

@@ -186,7 +186,7 @@ def review(setup: Setup, run: Run, may_drop: bool = False) -> Run:
     draws so far must be dropped. With `may_drop`, so it does if early draws would earn a warning,
     and a new bend promises better ones.
     """
-    run = fetch(run)
+    points, run = run.live.history.points, fetch(run)  # They are large, so they stay on the device.
     before, live, xp = snapshot_of(run), run.live, namespace(run)
     old, empty = before.tuning, tally.empty(before.tuning.frame.center)
     after, is_moved, is_bent_anew, is_settled = retune.study(
@@ -215,7 +215,7 @@ def review(setup: Setup, run: Run, may_drop: bool = False) -> Run:
     live = live._replace(
         chains=when(is_moved | is_bent_anew, begun_anew, chains),
         stage=empty,
-        history=live.history._replace(rounds=live.history.rounds * ~is_moved),
+        history=History(points, live.history.rounds * ~is_moved),
         written=xp.where(warm, live.written, run.taken),
     )
     return Run(after, typed_like(run.live, live), run.taken)
