@@ -1,10 +1,14 @@
 """A small model with a known posterior. Tests share it, and so share its compiled sampler."""
 
+import contextlib
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import prlmc_jax
+from prlmc_jax.geometry import bending
 
 KEY = jax.random.key(0)
 DATA = np.array([-1.0, 0.0, 2.0])
@@ -19,3 +23,10 @@ def logdensity(position, data):
 
 def sample(key=KEY, **options):
     return prlmc_jax.sample(key, logdensity, START, args=(DATA,), **options)
+
+
+@contextlib.contextmanager
+def no_bend():
+    """For a traced run that needs no bend, whose fit would be half of what it compiles."""
+    with mock.patch.object(bending, "LARGEST", 0):
+        yield

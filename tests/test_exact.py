@@ -10,7 +10,7 @@ from prlmc_jax import SamplingWarning
 from prlmc_jax.result import from_record, record_of
 from tests import densities
 from tests.expect import assert_law, assert_moments
-from tests.models import DATA, KEY, START, logdensity, sample
+from tests.models import DATA, KEY, START, logdensity, no_bend, sample
 
 
 @pytest.fixture(scope="module")
@@ -102,6 +102,7 @@ def test_an_exact_tuning_gives_an_exact_kernel():
 
 
 @pytest.mark.slow
+@no_bend()
 def test_under_jit_the_draws_are_the_same(result):
     traced = jax.jit(lambda key: sample(key, exact=True, num_draws=20))(KEY)
     np.testing.assert_allclose(traced.draws["mean"], result.draws["mean"][:, :20], atol=1e-5)

@@ -73,10 +73,11 @@ def with_tally(result, **totals):
 
 def test_a_bent_run_goes_on_past_its_ess_only_while_it_is_too_hot(result):
     time, none = np.asarray(record_of(result).snapshot.kept.time), np.int32(0)
-    lengths = []
+    # The stopping rule discounts an ESS by up to half, and a hot run aims four times as high.
+    lengths, target = [], min(map(np.min, result.diagnostics.ess.values())) / 2.5
     for heat in 0.01, 0.04:
         run = with_tally(result, heat=np.zeros(10), worst_heat=heat * time, divergences=none)
-        lengths.append(prlmc_jax.resume(run, schools, target_ess=800).draws["mu"].shape[1])
+        lengths.append(prlmc_jax.resume(run, schools, target_ess=target).draws["mu"].shape[1])
     assert result.draws["mu"].shape[1] == lengths[0] < lengths[1]
 
 

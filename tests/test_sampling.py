@@ -18,7 +18,7 @@ from prlmc_jax import SamplingWarning
 from prlmc_jax.driver import starts
 from tests import densities
 from tests.expect import assert_law, assert_moments, compilations
-from tests.models import DATA, KEY, START, logdensity, sample
+from tests.models import DATA, KEY, START, logdensity, no_bend, sample
 
 
 @pytest.fixture(scope="module")
@@ -96,6 +96,7 @@ def test_max_rounds_ends_any_run_with_a_warning(limit):
     assert np.isfinite(result.draws["mean"]).all()
 
 
+@no_bend()
 def test_the_whole_call_works_under_jit_and_vmap(result, capfd):
     def call(key, data):
         return prlmc_jax.sample(key, logdensity, START, args=(data,), progress=True)

@@ -16,6 +16,7 @@ from numpyro.infer import MCMC, Predictive, init_to_value
 import prlmc_jax
 import prlmc_jax.numpyro
 from prlmc_jax.numpyro import PRKLMC
+from tests.models import no_bend
 
 COUNTS = np.array([3, 6, 4])
 RATE, SHARE = scipy.stats.gamma(15, scale=1 / 4), scipy.stats.beta(4, 8)
@@ -54,6 +55,7 @@ def chains(kernel, num_chains=1, progress_bar=False, **options):
 
 
 @pytest.fixture(scope="module")
+@no_bend()
 def mcmc():
     """Sequential chains, warmed up in one call and run in another."""
     mcmc = chains(PRKLMC(model), 2, chain_method="sequential", progress_bar=True)
@@ -82,6 +84,7 @@ def test_vectorized_chains_find_the_posterior_in_32_bits(assert_posterior):
 
 
 @pytest.mark.slow
+@no_bend()
 def test_parallel_chains_stay_in_the_modes_that_init_params_pick(assert_mean):
     kernel = PRKLMC(potential_fn=lambda x: (jnp.abs(x) - 20) ** 2 / 2)
     mcmc = chains(kernel, 2, chain_method="parallel")
@@ -184,7 +187,8 @@ def after_warmup():
     mcmc = chains(
         PRKLMC(shifted), num_warmup=20, num_samples=20, jit_model_args=True, progress_bar=True
     )
-    mcmc.warmup(jax.random.key(0), 0.0)
+    with no_bend():
+        mcmc.warmup(jax.random.key(0), 0.0)
     warm = mcmc.post_warmup_state
 
     def run(key=warm.rng_key, mean=0.0, z=warm.z):
@@ -208,10 +212,12 @@ def test_new_data_get_a_new_warm_up_before_the_first_draw(after_warmup):
 
 @pytest.mark.slow
 def test_a_replaced_position_takes_effect_from_the_first_draw(after_warmup):
-    assert after_warmup(z={"x": jnp.array(0.3)})[0] != after_warmup(z={"x": jnp.array(-0.3)})[0]
+    above, below = (after_warmup(z={"x": x})[0] for x in jnp.array([0.3, -0.3]))
+    assert above != below
 
 
 @pytest.mark.slow
+@no_bend()
 def test_the_exact_kernel_finds_the_posterior_with_every_check_on(assert_posterior):
     with jax.debug_nans(True), jax.numpy_rank_promotion("raise"):
         mcmc = chains(PRKLMC(model, exact=True), 4, chain_method="vectorized", num_warmup=0)
@@ -313,6 +319,7 @@ def test_a_discrete_site_is_refused_by_name_without_funsor(monkeypatch):
 
 
 @pytest.mark.slow
+@no_bend()
 def test_a_discrete_site_is_summed_out_with_funsor(assert_mean):
     pytest.importorskip("funsor")
     mcmc = chains(PRKLMC(mixture), num_samples=4000)
