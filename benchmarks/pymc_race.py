@@ -3,14 +3,18 @@
     python -m benchmarks.pymc_race [MODEL ...] [--samplers prlmc nutpie] [--once]
 
 Each pair of model and sampler has a process of its own. Its first fit compiles, with whatever
-PyTensor has cached on disk, and its second shows what a later call costs. NUTS runs 4 chains of
-1,000 draws after its default warm-up, and prlmc_jax runs to an ESS of 2,000.
+PyTensor has cached on disk, and its second shows what a later call costs: nutpie keeps its compiled
+model for that. NUTS runs 4 chains of 1,000 draws after its default warm-up, and prlmc_jax runs to
+an ESS of 2,000.
 """
 
 import argparse
+import functools
 import multiprocessing
+import sys
 import time
 import warnings
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from importlib import metadata
 from typing import Any, NamedTuple
@@ -36,19 +40,32 @@ class Fit(NamedTuple):
     warnings: int
 
 
-def fit(name: str, sampler: str, repeats: int) -> Fit:
+def fitter(sampler: str, model: pm.Model) -> Callable[[int], Any]:
+    """A function from a seed to a fit. Imports come before it, and compiling inside it."""
     if sampler == "prlmc":
-        import prlmc_jax.pymc  # Outside the timing, as PyMC's own imports are.
+        import prlmc_jax.pymc
 
-        run, options = prlmc_jax.pymc.sample, {"target_ess": 2000}
-    else:
-        run, options = pm.sample, {"chains": 4, "cores": machine.cores(), "nuts_sampler": sampler}
-        options["compute_convergence_checks"] = False
+        return lambda seed: prlmc_jax.pymc.sample(
+            random_seed=seed, target_ess=2000, progressbar=False
+        )
+    options = {"chains": 4, "cores": machine.cores()}
+    if sampler == "nutpie":
+        import nutpie
+
+        compiled = functools.cache(lambda: nutpie.compile_pymc_model(model))
+        return lambda seed: nutpie.sample(compiled(), seed=seed + 1, progress_bar=False, **options)
+    # This process was spawned. Its chains would be too, and each would import PyMC again.
+    options |= {"mp_ctx": "fork" if sys.platform == "linux" else None, "progressbar": False}
+    return lambda seed: pm.sample(random_seed=seed, compute_convergence_checks=False, **options)
+
+
+def fit(name: str, sampler: str, repeats: int) -> Fit:
     seconds = []
     with warnings.catch_warnings(record=True) as caught, pymc_models.build(name) as model:
+        run = fitter(sampler, model)
         for seed in range(repeats):
             began = time.perf_counter()
-            data = run(random_seed=seed, progressbar=False, **options)
+            data = run(seed)
             seconds.append(time.perf_counter() - began)
     return Fit(
         seconds,
