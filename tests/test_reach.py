@@ -50,6 +50,22 @@ def test_a_centred_hierarchy_is_right_and_quick(seed, dtype):
     assert result.rounds < 1500
 
 
+def non_centred_schools(position, y, sigma):
+    z, mu, log_tau = position[:8], position[8], position[9]
+    prior = log_tau - jnp.log1p(jnp.exp(2 * log_tau) / 25) - (z @ z + mu**2 / 25) / 2
+    return prior - jnp.sum(((y - mu - jnp.exp(log_tau) * z) / sigma) ** 2) / 2
+
+
+@pytest.mark.parametrize("seed", [6, 17])
+def test_a_search_that_ends_in_the_tail_of_a_log_scale_flings_no_chain(seed):
+    """From these starts it ends where the log density of log τ is almost a straight line."""
+    key, start = jax.random.key(seed), SCHOOLS.random_start(seed)
+    result = prlmc_jax.sample(key, non_centred_schools, start, args=SCHOOLS.args, target_ess=1000)
+    z, mu, log_tau = np.split(np.asarray(result.draws), [8, 9], axis=2)
+    assert_schools({"theta": mu + np.exp(log_tau) * z, "mu": mu, "tau": log_tau})
+    assert result.rounds < 1000
+
+
 def test_the_result_says_what_was_bent(result, capsys):
     assert any("theta" in line and "scaled by tau" in line for line in result.bends())
     result.summary()

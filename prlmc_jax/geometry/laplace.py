@@ -29,10 +29,8 @@ _PROBE = 0.25  # The step of a difference, in the frame: long enough to beat rou
 # than a funnel's neck can offer.
 _LEAD = 50.0
 _REACH = 1.65  # A survey that changes no width by more than this factor confirms the frame.
-_RETREAT, _MOST_RETREATS = (
-    1.5,
-    10,
-)  # steps in the user's units, in which a log scale is of order one
+_RETREAT = 1.5  # a step in the user's units, in which a log scale is of order one
+_MOST_RETREATS = 10
 _WALL = 100.0  # The curvature assumed along a probe that finds no finite density.
 
 
@@ -146,6 +144,19 @@ def retreat(probe: Probe, site: Site, rounds: Array) -> tuple[Site, Array]:
     is_in_neck = ~site.is_mode & xp.isfinite(site.value) & ~has_run_away(site.frame, -site.value)
     site, count, _ = while_loop(goes_on, step, (site, np.int32(0), is_in_neck))
     return site, rounds + count * cost
+
+
+def starting_frame(site: Site) -> Frame:
+    """The site's frame, narrowed where a slope with no curvature has made it wide.
+
+    Such a slope, as in the lower tail of a log scale, would fling chains at whatever ends it. Its
+    width is the distance in which it falls by a nat, but is not cut below one of the user's units.
+    """
+    xp, frame = namespace(site), site.frame
+    steepness = xp.maximum(xp.abs(frame.gradient(site.gradient)), 1)
+    narrowed = xp.minimum(frame.scale, xp.maximum(frame.scale / steepness, 1))
+    is_kept = site.is_mode | has_run_away(frame, -site.value) | ~xp.isfinite(narrowed)
+    return frame._replace(scale=xp.where(is_kept, frame.scale, narrowed))
 
 
 def has_run_away(frame: Frame, logdensity: Array) -> Array:

@@ -110,7 +110,7 @@ def search(
     positions, values = select(stays, own, (best.frame.center[None], best.value[None]))
     values = xp.where(xp.isfinite(state.party.scouts.point.value[: len(starts)]), values, np.inf)
     modes = Modes(state.positions, xp.where(weights > 0, state.values, 0), weights).heaviest_first()
-    return Found(best.frame, modes, positions, values, rounds)
+    return Found(laplace.starting_frame(best), modes, positions, values, rounds)
 
 
 def _visit(probe: Probe, state: _Search) -> _Search:

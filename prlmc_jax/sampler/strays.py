@@ -39,7 +39,7 @@ def lost(modes: Modes, points: Point, weights: Array, is_flung: Array) -> Array:
 
     The points are in the frame, and lead with (row, chain, slot). Large gradients mean a small
     volume. A chain that `is_flung` has left no points. Among modes that are known to be
-    comparable, no chain is lost.
+    comparable, no other chain is lost.
     """
     xp, axes = namespace(points, weights), (0, 2)
     counts = weights.sum(axis=axes)
@@ -52,7 +52,7 @@ def lost(modes: Modes, points: Point, weights: Array, is_flung: Array) -> Array:
     # On a Gaussian, the log densities of two chains differ by about the root of the size.
     margin = 8 + 4 * steepness.shape[1] ** 0.5 + rounding(usual[best])
     is_low = lowest - usual[best] > margin + xp.maximum(volume - volume[best], 0)
-    return ((is_low & (counts > 0)) | is_flung) & (modes.weights[1] < NEGLIGIBLE)
+    return (is_low & (counts > 0) & (modes.weights[1] < NEGLIGIBLE)) | is_flung
 
 
 def have_all_left(x: Array, weights: Array) -> Array:

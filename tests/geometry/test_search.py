@@ -7,7 +7,10 @@ import pytest
 
 import prlmc_jax
 from prlmc_jax import SamplingWarning
+from prlmc_jax.geometry.search import Modes
+from prlmc_jax.model.batching import Point
 from prlmc_jax.result import from_record, record_of
+from prlmc_jax.sampler import strays
 from tests.expect import assert_moments
 
 
@@ -54,3 +57,11 @@ def test_a_chain_that_is_found_there_later_is_moved_and_its_draws_are_dropped():
     result = prlmc_jax.resume(from_record(record), two_modes, args=(-30.0, 0.1), num_draws=200)
     assert_moments(result.draws, 8, 1)
     assert result.diagnostics.step_size > 0.5
+
+
+def test_a_flung_chain_is_lost_even_among_comparable_modes():
+    modes = Modes(np.zeros((4, 2)), np.zeros(4), np.array([0.5, 0.5, 0, 0]))
+    is_flung, ones = np.array([False, False, True]), np.ones((5, 3, 1, 2))
+    points = Point(ones, np.array([0.0, 40.0, 0.0])[:, None] * ones[..., 0], ones)
+    weights = ones[..., 0] * ~is_flung[:, None]
+    assert strays.lost(modes, points, weights, is_flung).tolist() == [False, False, True]
