@@ -12,6 +12,7 @@ from pathlib import Path
 
 import jax
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from benchmarks import OUTPUT, targets
 from benchmarks.race import machine, tables
@@ -76,7 +77,9 @@ def plot(cells: Cells, names: list[str], widths: list[int], path: Path) -> None:
             rounds = [best(cells, series, name, width)[0] for width in widths]
             axes.plot(widths, rounds, label=label, **style)
         axes.set_xticks(widths, [f"{width:,}" for width in widths])
-        axes.set_xticks([], minor=True)
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.yaxis.set_major_formatter("{x:,.0f}")
+        axes.minorticks_off()
         axes.set(xlabel="gradients in a round", ylabel=f"rounds to ESS {ESS:,}")
     legend = axes.get_legend_handles_labels()
     figure.legend(*legend, loc="outside lower center", ncols=4, frameon=False)
