@@ -85,6 +85,8 @@ def slide(
 
     A slot settles once its midpoint moves less than its `tolerance`: in the typical coordinate, and
     along the unit vector `watched`, where a few bad directions among many would otherwise hide.
+    Where the force changes fast, a small move matters more, and the tolerance shrinks to match.
+    Otherwise chains would be driven out of stiff tails.
     A force that is not finite marks a point outside the target's support.
     """
     lengths = guessed.slots.length[:, None]
@@ -100,7 +102,9 @@ def slide(
     _, boundaries, refined = _traced(window, guessed.slots, braked)
     velocities, moved = boundaries[1:, 1], _distance(refined - guessed.points, watched)
     good = is_open[:, 0] & (jnp.max(jnp.abs(velocities), axis=1) <= _FASTEST)
-    count = jnp.minimum(jnp.maximum(_leading(good & (moved < tolerance)), 1), most)
+    stiffness = jnp.max(jnp.abs(changes) / jnp.maximum(lengths, 1e-6), axis=1)
+    is_still = moved * jnp.maximum(stiffness, 1) < tolerance
+    count = jnp.minimum(jnp.maximum(_leading(good & is_still), 1), most)
 
     diverged, turned_back = (count > 0) & ~good[0], (count > 0) & ~is_open[0, 0]
     position, velocity = boundaries[count]
