@@ -51,6 +51,12 @@ class Tuning(NamedTuple):
     def is_exact(self) -> bool:
         return self.kernel is Kernel.EXACT
 
+    def widths(self) -> Array:
+        """The frame's scale in the user's parameters, which a warp can make far larger."""
+        xp, center, scale = namespace(self), self.frame.center, self.frame.scale
+        low, high = self.bend.position(xp.stack([center - scale, center + scale]))
+        return xp.maximum(scale * self.bend.scale, xp.abs(high - low) / 2)
+
 
 class Draw(NamedTuple):
     """A point where the density has been evaluated, so it lies in the support."""

@@ -64,7 +64,7 @@ class Snapshot(NamedTuple):
         """Whether the start is bad, or the frame has run away or been flattened by rounding."""
         frame = self.tuning.frame
         is_flat = frame.stretch.min() < epsilon(frame.stretch.dtype) ** 0.75
-        widened = frame._replace(scale=frame.scale * self.tuning.bend.scale)
+        widened = frame._replace(scale=self.tuning.widths())
         return self.has_bad_start | is_flat | laplace.has_run_away(widened, self.logdensities)
 
 
