@@ -141,7 +141,9 @@ def retreat(probe: Probe, site: Site, rounds: Array) -> tuple[Site, Array]:
         _, count, holds = carry
         return holds & (count < _MOST_RETREATS) & (rounds + (count + 1) * cost <= probe.max_rounds)
 
-    is_in_neck = ~site.is_mode & xp.isfinite(site.value) & ~has_run_away(site.frame, -site.value)
+    is_in_neck = (
+        ~site.is_mode & xp.isfinite(site.value) & ~has_run_away(site.frame.scale, -site.value)
+    )
     site, count, _ = while_loop(goes_on, step, (site, np.int32(0), is_in_neck))
     return site, rounds + count * cost
 
@@ -155,13 +157,13 @@ def starting_frame(site: Site) -> Frame:
     xp, frame = namespace(site), site.frame
     steepness = xp.maximum(xp.abs(frame.gradient(site.gradient)), 1)
     narrowed = xp.minimum(frame.scale, xp.maximum(frame.scale / steepness, 1))
-    is_kept = site.is_mode | has_run_away(frame, -site.value) | ~xp.isfinite(narrowed)
+    is_kept = site.is_mode | has_run_away(frame.scale, -site.value) | ~xp.isfinite(narrowed)
     return frame._replace(scale=xp.where(is_kept, frame.scale, narrowed))
 
 
-def has_run_away(frame: Frame, logdensity: Array) -> Array:
+def has_run_away(widths: Array, logdensity: Array) -> Array:
     """Whether the frame has grown so wide, or the density so high, that the target is improper."""
-    return ~(frame.scale.max() <= 1e15) | (logdensity.max() > 1e30)
+    return ~(widths.max() <= 1e15) | (logdensity.max() > 1e30)
 
 
 def rounded_up(count: int, multiple: int) -> int:
@@ -253,7 +255,7 @@ def _judged(state: _Climb, point: Point, site: Site, widths: Array, is_idle: Arr
         frame=frame,
         best=select(better, site._replace(is_mode=site.is_mode | is_idle), state.best),
         setbacks=setbacks,
-        done=converged | futile | has_run_away(frame, -point.value),
+        done=converged | futile | has_run_away(frame.scale, -point.value),
     )
 
 

@@ -132,7 +132,7 @@ def _visit(probe: Probe, state: _Search) -> _Search:
         values=with_row(state.values, state.count, site.value),
         masses=with_row(masses, state.count, xp.where(is_new, site.mass, -np.inf)),
     )
-    is_lost = ~xp.isfinite(state.best.value) | laplace.has_run_away(site.frame, -site.value)
+    is_lost = ~xp.isfinite(state.best.value) | laplace.has_run_away(site.frame.scale, -site.value)
     state = _sorted_out(probe, state, site, is_lost)
 
     scouts = state.party.scouts

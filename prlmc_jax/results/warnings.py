@@ -55,7 +55,7 @@ class _Report:
     def hopeless(self) -> str:
         if self.snapshot.has_bad_start:
             return "The log density or its gradient is not finite at the start. Start elsewhere."
-        scale = np.asarray(self.snapshot.tuning.widths())
+        scale = self.snapshot.tuning.widths()
         wide = [self.names[i] for i in np.argsort(-scale)[:5] if not scale[i] < scale.max() / 100]
         direction = wide[0] if len(wide) == 1 else f"a combination of {', '.join(sorted(wide))}"
         return (

@@ -64,8 +64,8 @@ class Snapshot(NamedTuple):
         """Whether the start is bad, or the frame has run away or been flattened by rounding."""
         frame = self.tuning.frame
         is_flat = frame.stretch.min() < epsilon(frame.stretch.dtype) ** 0.75
-        widened = frame._replace(scale=self.tuning.widths())
-        return self.has_bad_start | is_flat | laplace.has_run_away(widened, self.logdensities)
+        has_run_away = laplace.has_run_away(self.tuning.widths(), self.logdensities)
+        return self.has_bad_start | is_flat | has_run_away
 
 
 def key_data(key: jax.Array) -> Array:
