@@ -6,13 +6,13 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from prlmc_jax.driver import starts, stopping, traced
 from prlmc_jax.driver.interrupts import Interrupts
 from prlmc_jax.driver.progress import Bar
 from prlmc_jax.driver.request import Job
+from prlmc_jax.driver.store import Store
 from prlmc_jax.model import checks
 from prlmc_jax.model.anywhere import Array
 from prlmc_jax.model.batching import Setup
@@ -46,30 +46,24 @@ class _Reached(NamedTuple):
 
     setup: Setup
     snapshot: Snapshot
-    blocks: tuple[Draw, ...]
-    num_draws: int
-
-    def draws(self) -> Draw:
-        joined: Draw = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *self.blocks)
-        return joined
+    store: Store
 
     def record(self, job: Job, ending: Ending) -> Record:
-        return job.record(self.setup, self.snapshot, self.draws(), np.int32(ending))
+        return job.record(self.setup, self.snapshot, self.store.draws(), np.int32(ending))
 
 
 def on_host(job: Job, setup: Setup, snapshot: Snapshot, earlier: Draw | None = None) -> Result:
     """Go on from a snapshot of chains with this `setup`, and add to their `earlier` draws."""
     earlier = job.blank(setup, 0, np) if earlier is None else earlier
-    reached = _Reached(setup, snapshot, (earlier,), earlier.logdensity.shape[1])
+    reached = _Reached(setup, snapshot, Store.of(earlier))
     run, reached = _handed_over_if_due(job, stages.start(setup, snapshot), reached)
-    count = reached.num_draws
-    goal = max(count, stopping.FIRST_CHECK) if job.num_draws is None else count + job.num_draws
+    goal = stopping.first_goal(job, reached.store.num_draws)
     ending, next_save, next_look = None, 0.0, int(snapshot.rounds) + stopping.PATIENCE
     with Bar(job.progress, job.form.spans_hosts) as bar, Interrupts(setup.batching) as interrupts:
         try:
             while ending is None:
-                if reached.num_draws >= goal:
-                    goal, ending = stopping.next_goal(job, reached.draws(), reached.snapshot)
+                if reached.store.num_draws >= goal:
+                    goal, ending = stopping.next_goal(job, reached.store.draws(), reached.snapshot)
                 elif run.reviewed.is_hopeless:
                     ending = Ending.HOPELESS
                 elif reached.snapshot.rounds >= job.max_rounds:
@@ -78,19 +72,21 @@ def on_host(job: Job, setup: Setup, snapshot: Snapshot, earlier: Draw | None = N
                     ending = Ending.INTERRUPTED
                 elif reached.snapshot.rounds >= next_look:
                     next_look += next_look // 4
-                    if stopping.is_futile(job, reached.draws(), goal):
+                    if stopping.is_futile(job, reached.store.draws(), goal):
                         ending = Ending.NOT_MIXING
                 else:
                     run, reached = _advanced(job, run, reached, goal, interrupts)
                     if bar.is_due():
-                        ess = bar.lately(functools.partial(stopping.rough_ess, reached.blocks))
+                        ess = bar.lately(
+                            functools.partial(stopping.rough_ess, reached.store.draws())
+                        )
                         _show(bar, reached, goal, ess)
                     if job.checkpoint is not None and time.monotonic() > next_save:
                         next_save = _save(job, reached, job.checkpoint)
         except KeyboardInterrupt:
             ending = Ending.INTERRUPTED
-        del run  # Its history may be large, and so may the blocks that the record joins.
-        record, reached = reached.record(job, ending), reached._replace(blocks=())
+        del run  # Its history may be large.
+        record = reached.record(job, ending)
         if job.checkpoint is not None:
             _write(record, job.checkpoint)
         result = from_record(record)
@@ -102,19 +98,16 @@ def on_host(job: Job, setup: Setup, snapshot: Snapshot, earlier: Draw | None = N
 def _advanced(
     job: Job, run: Run, reached: _Reached, goal: int, interrupts: Interrupts
 ) -> tuple[Run, _Reached]:
-    setup, _, blocks, count = reached
+    setup, _, store = reached
     run, block, ready = stages.advance(
-        job.potential, setup, run, goal - count, job.max_rounds, interrupts.allow_a_round
+        job.potential, setup, run, goal - store.num_draws, job.max_rounds, interrupts.allow_a_round
     )
     if ready > 0:
-        blocks += (
-            jax.tree.map(lambda part: np.array(np.asarray(part)[:, :ready]), job.store(block)),
-        )
-    # The first block holds the draws of the run that this one resumes, which the user expects back.
-    run = stages.reviewed_if_due(setup, run, may_drop=blocks[0].logdensity.size == 0)
+        store = store.plus(job.store(block), int(ready), goal)
+    run = stages.reviewed_if_due(setup, run, may_drop=not store.is_resumed)
     if not run.reviewed.warm:
         return run, _without_draws(job, setup, run)
-    reached = _Reached(setup, stages.snapshot_of(run), blocks, count + int(ready))
+    reached = _Reached(setup, stages.snapshot_of(run), store)
     return _handed_over_if_due(job, run, reached)
 
 
@@ -127,14 +120,14 @@ def _handed_over_if_due(job: Job, run: Run, reached: _Reached) -> tuple[Run, _Re
 
 
 def _without_draws(job: Job, setup: Setup, run: Run) -> _Reached:
-    return _Reached(setup, stages.snapshot_of(run), (job.blank(setup, 0, np),), 0)
+    return _Reached(setup, stages.snapshot_of(run), Store.of(job.blank(setup, 0, np)))
 
 
 def _show(bar: Bar, reached: _Reached, goal: int, ess: float) -> None:
-    snapshot = reached.snapshot
+    _, snapshot, store = reached
     phase = "sampling" if snapshot.warm else "warm-up"
     bar.show(
-        phase, reached.num_draws, goal, int(snapshot.rounds), int(snapshot.kept.divergences), ess
+        phase, store.num_draws, goal, int(snapshot.rounds), int(snapshot.kept.divergences), ess
     )
 
 

@@ -1,9 +1,8 @@
 """Judge on the host, by the ESS, whether a run has enough draws or never will."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
-import jax
 import numpy as np
 
 from prlmc_jax.driver.request import Job
@@ -17,6 +16,14 @@ from prlmc_jax.sampler.snapshot import Snapshot
 FIRST_CHECK = 16  # draws per chain before the ESS means anything
 _FOR_ROUGHNESS = 4  # times the ESS, at most, for a run that is a little rougher than is tolerated
 PATIENCE = 4000  # rounds before a run may be given up
+
+
+def first_goal(job: Job, count: int) -> int:
+    """The number of draws at which to look first, for a run that has `count` already."""
+    if job.target_ess is None:
+        return count + (job.num_draws or 0)
+    # The ESS of a square is seldom above the number of draws.
+    return max(count, FIRST_CHECK, math.ceil(job.target_ess / job.setup.num_chains))
 
 
 def next_goal(job: Job, draws: Draw, snapshot: Snapshot) -> tuple[int, Ending | None]:
@@ -53,16 +60,11 @@ def is_futile(job: Job, draws: Draw, goal: int) -> bool:
     return not ess > min(6 * max(num_chains, 4), 1.6 * early)
 
 
-def rough_ess(blocks: Sequence[Draw]) -> float:
+def rough_ess(draws: Draw) -> float:
     """The smallest ESS among the first few numbers of each stored leaf, for the progress bar."""
-
-    def few(*parts: np.ndarray) -> np.ndarray:
-        rows = [part.reshape(*part.shape[:2], math.prod(part.shape[2:]))[..., :8] for part in parts]
-        return np.concatenate(rows, axis=1, dtype=np.float64)
-
-    leaves = jax.tree.map(few, *(block.position for block in blocks))
-    logdensity = np.concatenate([block.logdensity for block in blocks], axis=1)
-    return _smallest(convergence.ess_of_moments, _judged(np.dstack(leaves), logdensity))
+    rows = (leaf.reshape(*leaf.shape[:2], math.prod(leaf.shape[2:])) for leaf in draws.position)
+    values = np.concatenate([row[..., :8] for row in rows], axis=2, dtype=np.float64)
+    return _smallest(convergence.ess_of_moments, _judged(values, draws.logdensity))
 
 
 def _roughness(snapshot: Snapshot) -> float:

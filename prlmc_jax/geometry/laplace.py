@@ -28,6 +28,9 @@ _PROBE = 0.25  # The step of a difference, in the frame: long enough to beat rou
 # Nats for each coordinate. The climb takes over from a scout that is this far ahead, which is more
 # than a funnel's neck can offer.
 _LEAD = 50.0
+# Down a neck the density rises while the mass hardly changes, and its estimate is rough. So each
+# nat of density counts as this much less mass, at a site that is no mode.
+_DEPTH = 0.2
 _REACH = 1.65  # A survey that changes no width by more than this factor confirms the frame.
 _RETREAT = 1.5  # a step in the user's units, in which a log scale is of order one
 _MOST_RETREATS = 10
@@ -161,6 +164,13 @@ def starting_frame(site: Site) -> Frame:
     return frame._replace(scale=xp.where(is_kept, frame.scale, narrowed))
 
 
+def lead(site: Site, other: Site) -> Array:
+    """By how many nats of mass a site is better than another."""
+    xp = namespace(site, other)
+    depth = xp.where(site.is_mode | ~xp.isfinite(other.value), 0, other.value - site.value)
+    return site.mass - other.mass - _DEPTH * xp.maximum(depth, 0)
+
+
 def has_run_away(widths: Array, logdensity: Array) -> Array:
     """Whether the frame has grown so wide, or the density so high, that the target is improper."""
     return ~(widths.max() <= 1e15) | (logdensity.max() > 1e30)
@@ -246,7 +256,7 @@ def _judged(state: _Climb, point: Point, site: Site, widths: Array, is_idle: Arr
     """Keep the better of the new site and the best so far, and decide whether to stop."""
     xp, frame, noise = namespace(state), site.frame, rounding(point.value)
     same_place = point.value > state.best.value - 1 - noise
-    better = xp.isfinite(point.value) & (same_place | (site.mass > state.best.mass - noise))
+    better = xp.isfinite(point.value) & (same_place | (lead(site, state.best) > -noise))
     setbacks = xp.where(better, 0, state.setbacks + 1)
     converged = site.is_mode & (xp.abs(xp.log(widths)).max() < math.log(_REACH))
     futile = (setbacks >= 2) | (state.idle >= _MOST_IDLE) | ~xp.isfinite(point.value)

@@ -11,9 +11,9 @@ from prlmc_jax.model.anywhere import Array, namespace
 
 def dot(a: Array, b: Array) -> Array:
     """a @ b at full precision, which accelerators do not give by default."""
-    if isinstance(a, jax.Array) or isinstance(b, jax.Array):
-        return jnp.matmul(a, b, precision="highest")
-    return a @ b
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        return a @ b
+    return jnp.matmul(a, b, precision="highest")
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
@@ -33,21 +33,27 @@ def inverse(matrix: Array) -> Array:
     return _guarded("inv", matrix)
 
 
+def solve(matrix: Array, columns: Array) -> Array:
+    return _guarded("solve", matrix, columns)
+
+
 def orthonormal(columns: Array) -> Array:
     return _guarded("qr", columns)[0]
 
 
-def _guarded(routine: str, matrices: Array) -> Any:
+def _guarded(routine: str, matrices: Array, *more: Array) -> Any:
     """Apply a routine to a matrix or a stack of them. It never sees a number that is not finite."""
-    xp = namespace(matrices)
+    xp = namespace(matrices, *more)
     apply = getattr(xp.linalg, routine)
     is_fine = xp.isfinite(matrices).all(axis=(-2, -1))
     harmless = xp.eye(*matrices.shape[-2:], dtype=matrices.dtype)
     try:
+        if xp is np and is_fine.all():
+            return apply(matrices, *more)
         with jax.default_matmul_precision("highest"):
-            parts = apply(xp.where(is_fine[..., None, None], matrices, harmless))
+            parts = apply(xp.where(is_fine[..., None, None], matrices, harmless), *more)
     except np.linalg.LinAlgError:
-        is_fine, parts = is_fine & False, apply(xp.broadcast_to(harmless, matrices.shape))
+        is_fine, parts = is_fine & False, apply(xp.broadcast_to(harmless, matrices.shape), *more)
 
     def marked(part: Array) -> Array:
         return xp.where(is_fine[(..., *[None] * (part.ndim - is_fine.ndim))], part, np.nan)

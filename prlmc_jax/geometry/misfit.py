@@ -27,13 +27,9 @@ class Residual(NamedTuple):
     by_gradient: Array
     balance: Array  # (p, 1): each coordinate's own scale
 
-    def excess(self, weights: Array) -> Array:
-        """Each point's square, as a multiple of the usual one."""
-        return self.squares / _geometric_mean(self.squares, weights)
-
     def typical(self, weights: Array) -> Array:
-        """A mean of the squares that one wild point cannot set."""
-        return (dot(weights, self.squares ** (1 / 3)) / weights.sum()) ** 3
+        """A mean of the squares that feels a neck's few points, but that one cannot set."""
+        return (dot(weights, self.squares ** (2 / 3)) / weights.sum()) ** 1.5
 
 
 def residual(u: Array, gradient: Array, weights: Array) -> Residual:
@@ -57,10 +53,15 @@ def tempered(u: Array, gradient: Array, weights: Array) -> tuple[Array, Residual
     weights = weights / weights.sum()
     usual = _geometric_mean(gradient**2, weights) ** 0.5
     rough = residual(u, gradient, frames.without_outliers(weights, gradient.T / usual))
-    excess = rough.excess(weights)
-    weights = weights / ((1 + excess / _UNUSUAL) * (1 + excess / WILD)) ** 0.5
+    ratio = excess(rough.squares, weights)
+    weights = weights / ((1 + ratio / _UNUSUAL) * (1 + ratio / WILD)) ** 0.5
     weights = weights / weights.sum()
     return weights, residual(u, gradient, weights)
+
+
+def excess(squares: Array, weights: Array) -> Array:
+    """Each point's square, as a multiple of the usual one. The weights have the same shape."""
+    return squares / _geometric_mean(squares.ravel(), weights.ravel())
 
 
 def _geometric_mean(squares: Array, weights: Array) -> Array:

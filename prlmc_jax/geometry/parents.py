@@ -1,126 +1,133 @@
-"""Choose which coordinates a bend should make the parents of which.
+"""Grow a lineage from points and their gradients: which coordinates are the parents of which.
 
-Arrays have axes (coordinate, point), and tables of shares (child, candidate).
+In each pass a coordinate may take one term that bends it, and one parent for both its means.
+Arrays have axes (coordinate, point), and tables of worth (child, role or kind, candidate).
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from prlmc_jax.geometry import guess
-from prlmc_jax.geometry.bend import GENERATIONS, MOST_PARENTS, Pullback
-from prlmc_jax.geometry.linalg import dot
-from prlmc_jax.geometry.misfit import Residual
-from prlmc_jax.model.anywhere import Array, namespace, segment_sum, while_loop
+from prlmc_jax.geometry import family, regression, stepwise
+from prlmc_jax.geometry.lineage import (
+    CURVE,
+    FIRST_MEAN,
+    FIRST_SHARPNESS,
+    JOINT_MEAN,
+    SECOND_MEAN,
+    SECOND_SHARPNESS,
+    Lineage,
+    Pullback,
+    powers,
+)
+from prlmc_jax.model.anywhere import Array, for_rows, namespace, while_loop
 
-_MOST_CANDIDATES = 128  # those with the largest residual, where a parent's children add up
-_MOST_ADOPTIONS = 32  # candidates in one call
-_SIGNIFICANT = 15.0  # a squared z-score: high, because neighbouring points are much alike
-_LEAST_SHARE = 0.05  # of a child's residual that a parent must explain
-_LEAST_GAIN = 0.003  # in the misfit: less than this does not lengthen the step
-# A mean's parent waits while another explains over twice as much, summed over the children.
-# Otherwise a child takes a sibling for a proxy of a predictor that is yet to be found.
-_LEAST_SUPPORT = 0.5
-
-
-def chosen(parents: Array, t: Array, pull: Pullback, residual: Residual, weights: Array) -> Array:
-    """The parents, with more for each child: one that bends it, and then those of its mean."""
-    xp = namespace(t, weights)
-
-    def centred(rows: Array) -> Array:
-        return rows - dot(rows, weights)[:, None]
-
-    gradient = centred(pull.gradient) * residual.balance
-    force, log_spread = -residual.by_u * residual.balance, pull.given.log_spread
-    candidates = xp.argsort(-dot(force**2, weights), stable=True)[:_MOST_CANDIDATES]
-    h = centred(t[candidates])
-    stiffness = xp.exp(log_spread.min(axis=1, keepdims=True) - log_spread)
-    terms = (gradient - force, h), (stiffness, centred(h**2)), (stiffness, h)  # scale, curve, mean
-    shares = xp.stack([_share(force, own, theirs.T, weights) for own, theirs in terms])
-    parents = _adopted(parents, candidates, shares.max(axis=0))
-    mean = guess.Mean.of(parents, t, pull, weights)
-
-    def one_more(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        parents, _, count = carry
-        shares, is_child = mean.shares(parents, t, h), (parents >= 0).any(axis=1, keepdims=True)
-        shares = xp.where(is_child & (shares > _LEAST_SHARE), shares, 0)
-        more = _adopted(parents, candidates, shares, _LEAST_SUPPORT)
-        return more, (more != parents).any(), count + 1
-
-    def goes_on(carry: tuple[Array, Array, Array]) -> Array:
-        return carry[1] & (carry[2] < MOST_PARENTS - 1)
-
-    return while_loop(goes_on, one_more, (parents, np.True_, np.int32(0)))[0]
+_MOST_PASSES = 7  # The last only prunes. Later fits go on from there.
+_MOST_CANDIDATES = 128
+_BENDING = np.array([FIRST_SHARPNESS, SECOND_SHARPNESS, JOINT_MEAN, CURVE], np.int32)
+_MEANS = np.array([FIRST_MEAN, SECOND_MEAN], np.int32)
+# Siblings move together, so one can pass for another's mean, and at first explain more than any one
+# predictor. A true mean is stiffer, since all its children hold it. So a mean's parent must be
+# stiffer than its child, and its worth is weighed by this power of that; a bend's is not.
+_PREFERENCES = np.array([[0], [4]], np.float32)
 
 
-def _share(force: Array, own: Array, theirs: Array, weights: Array) -> Array:
-    """The share of each child's force that a term `own` times `theirs` would explain.
+class _Growth(NamedTuple):
+    lineage: Lineage
+    total: Array  # the gradient by t, where descendants move along
+    is_stale: Array  # whether a coordinate's terms or gradient have changed since its last fit
+    is_hopeful: Array  # whether it had a term on offer
+    passes: Array
 
-    A scale and a ridge can leave the same third moment, with parent and child swapped. The true
-    child is the one whose force is explained more fully.
+
+def grown(lineage: Lineage, t: Array, gradient: Array) -> Lineage:
+    """The lineage with the terms that these points support, and with its weights fitted to them."""
+    xp, size, features, sd = namespace(lineage, t), len(t), powers(t), t.std(axis=1)
+
+    def stiffness(gradient: Array) -> Array:
+        return xp.abs(gradient).mean(axis=1) * sd
+
+    own_stiffness = stiffness(gradient)
+
+    def improved(lineage: Lineage, total: Array, is_wanted: Array) -> Lineage:
+        rows = lineage, t, total
+        return for_rows(is_wanted, lambda rows: regression.improved(features, *rows), rows, lineage)
+
+    def one_pass(state: _Growth) -> _Growth:
+        # A child's new fit changes its parents' gradients, and so their fits.
+        lineage = improved(state.lineage, state.total, state.is_stale)
+        total = Pullback(lineage, t, gradient).total
+        is_moved = family.num_children(lineage.parents, state.is_stale[:, None]) > 0
+        lineage = improved(lineage, total, is_moved)
+
+        # A parent that has yet to be found is held tightly by its children.
+        children = family.num_children(lineage.parents, np.True_)
+        promise = stiffness(total) * (1 + children) ** 0.5
+        candidates = xp.argsort(-promise, stable=True)[:_MOST_CANDIDATES]
+        prices = stepwise.price(children, size)
+        pruned, worth = for_rows(
+            state.is_hopeful | is_moved,
+            lambda rows: stepwise.judged(t[candidates], prices, features, *rows),
+            (lineage, t, total),
+            (lineage, xp.zeros((size, CURVE + 1, len(candidates)), t.dtype)),
+        )
+        passes = state.passes + 1
+        worth = xp.where((worth > 0) & (passes < _MOST_PASSES), worth, 0)
+        after, is_hopeful = _extended(pruned, candidates, worth, own_stiffness)
+        return _Growth(
+            after, total, (after.parents != lineage.parents).any(axis=1), is_hopeful, passes
+        )
+
+    every = xp.ones(size, bool)
+    state = _Growth(lineage, Pullback(lineage, t, gradient).total, every, every, np.int32(0))
+    state = while_loop(lambda state: state.is_hopeful.any(), one_pass, state)
+    return improved(state.lineage, state.total, state.is_stale)
+
+
+def _extended(
+    lineage: Lineage, candidates: Array, worth: Array, stiffness: Array
+) -> tuple[Lineage, Array]:
+    """The lineage with new terms of no weight yet, and which coordinates had any on offer."""
+    xp, size = namespace(lineage, worth), len(worth)
+    worth = xp.where(family.may_adopt(lineage, candidates)[:, None], worth, 0)
+    is_stiffer = stiffness[candidates] > stiffness[:, None]
+    of_means = xp.where(is_stiffer, worth[:, _MEANS].max(axis=1), 0)
+    # While the shares hardly change, the joint mean can pass for the others, but not in a neck.
+    may_join = is_stiffer & lineage.is_gated()[:, None] & (worth[:, JOINT_MEAN] > 2 * of_means)
+    of_bends = xp.where(
+        may_join[:, None] | (_BENDING != JOINT_MEAN)[:, None], worth[:, _BENDING], 0
+    )
+
+    is_mean = lineage.is_of_means()
+    known = xp.stack([family.num_children(lineage.parents, kind) for kind in (~is_mean, is_mean)])
+    kinds = xp.stack([of_bends.max(axis=1), of_means], axis=1)
+    preference = (stiffness[candidates] / stiffness.max()) ** _PREFERENCES
+    best, surplus = _best(kinds, known[:, candidates], preference)
+    offers = xp.where(surplus > 0, candidates[best], -1).astype(np.int32)
+
+    role = xp.asarray(_BENDING)[xp.argmax(of_bends[np.arange(size), :, best[:, 0]], axis=1)]
+    roles = xp.column_stack([role, np.tile(_MEANS, (size, 1))])
+    longer = family.with_terms(lineage, _in_turn(offers, surplus)[:, [0, 1, 1]], roles)
+    return longer, (offers >= 0).any(axis=1)
+
+
+def _best(worth: Array, num_children: Array, preference: Array) -> tuple[Array, Array]:
+    """For each child and kind, the candidate whose worth beats its price by most, and by how much.
+
+    The children that a candidate stands to gain in this pass count towards its price.
     """
-    terms = weights * force * own
-    total, noise = dot(terms, theirs) ** 2, dot(terms**2, theirs**2)
-    gain = total / dot(weights * own**2, theirs**2)
-    share = gain / dot(force**2, weights)[:, None]
-    is_large = (gain > _LEAST_GAIN) & (share > _LEAST_SHARE)
-    is_sure = is_large & (total > _SIGNIFICANT * noise)
-    # A child that is left out blocks the neck, so one that is like the sure ones needs no proof.
-    xp, count = namespace(share), is_sure.sum(axis=0, dtype=share.dtype)
-    is_alike = (count > 1) & (share > xp.where(is_sure, share, 0).sum(axis=0) / count / 2)
-    return xp.where(is_sure | (is_large & is_alike), share, 0)
+    xp, size = namespace(worth), len(worth)
+    is_first = xp.arange(worth.shape[2]) == xp.argmax(worth * preference, axis=2)[..., None]
+    gained = (is_first & (worth > stepwise.price(num_children, size))).sum(
+        axis=0, dtype=worth.dtype
+    )
+    surplus = worth - stepwise.price(num_children + gained, size)
+    return xp.argmax(surplus * preference, axis=2), surplus.max(axis=2).clip(min=0)
 
 
-def _adopted(parents: Array, candidates: Array, shares: Array, support: float = 0.0) -> Array:
-    """Give children one more parent, beginning with the candidate that explains most in all.
-
-    Those that explain less than `support` times as much are passed over.
-    """
-    xp = namespace(parents, shares)
-    index = xp.arange(len(parents))
-    is_new = (index[:, None] != candidates) & (parents[:, :, None] != candidates).all(axis=1)
-    # Siblings move together, so one can pass for the parent of another, though only roughly.
-    is_shared = (parents[:, None, :, None] == parents[candidates][:, None]).any(axis=3)
-    is_new &= (is_shared & (parents >= 0)[:, None]).sum(axis=2) < 2
-    has_room = (parents < 0).any(axis=1, keepdims=True)
-
-    def adopt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        parents, shares, count = carry
-        above, below = _generations(parents)
-        shares = xp.where(below[:, None] + 1 + above[candidates] < GENERATIONS, shares, 0)
-        # A child waits for a candidate that is much better for it.
-        offers = xp.where(2 * shares > shares.max(axis=1, keepdims=True), shares, 0)
-        best = xp.argmax(offers.sum(axis=0))
-        is_ancestor = index == candidates[best]
-        for _ in range(GENERATIONS - 1):
-            is_ancestor |= _parents_of(parents, is_ancestor)
-        is_offered = offers[:, best, None] > 0
-        is_taken = is_offered & ~is_ancestor[:, None]
-        is_vacancy = (parents < 0) & (xp.cumsum(parents < 0, axis=1) == 1)
-        parents = xp.where(is_taken & is_vacancy, candidates[best], parents)
-        is_spent = is_taken | (is_offered & (candidates == candidates[best]))
-        return parents, xp.where(is_spent, 0, shares), count + 1
-
-    def goes_on(carry: tuple[Array, Array, Array]) -> Array:
-        return carry[1].any() & (carry[2] < _MOST_ADOPTIONS)
-
-    shares = xp.where(is_new & has_room, shares, 0)
-    totals = shares.sum(axis=0)
-    shares = xp.where(totals >= support * totals.max(), shares, 0)
-    return while_loop(goes_on, adopt, (parents, shares, np.int32(0)))[0]
-
-
-def _generations(parents: Array) -> tuple[Array, Array]:
-    """For each coordinate, how many generations lie above it and how many below."""
-    xp, size = namespace(parents), len(parents)
-    has_above = has_below = xp.ones(size, bool)
-    above = below = xp.zeros(size, np.int32)
-    for _ in range(GENERATIONS - 1):
-        has_above = ((parents >= 0) & has_above[parents]).any(axis=1)
-        has_below = _parents_of(parents, has_below)
-        above, below = above + has_above, below + has_below
-    return above, below
-
-
-def _parents_of(parents: Array, is_child: Array) -> Array:
-    """Which coordinates are a parent of any of these."""
-    votes = namespace(is_child).repeat(is_child, parents.shape[1])[:, None].astype(np.float32)
-    return segment_sum(votes, parents.reshape(-1), len(parents))[:, 0] > 0
+def _in_turn(offers: Array, surplus: Array) -> Array:
+    """The offers that can be taken now. A parent waits, since its children change its gradient."""
+    support = family.summed(offers, surplus)
+    is_free = support < surplus.sum(axis=1)
+    is_above = (support[offers] > support[:, None]) | ~is_free[offers]
+    return namespace(offers).where(is_free[:, None] & is_above, offers, -1)

@@ -120,7 +120,7 @@ def _visit(probe: Probe, state: _Search) -> _Search:
     apart = xp.abs(site.frame.coordinates(state.positions)).max(axis=1)
     is_known = (apart < 1) & (state.masses > -np.inf)
     # A tie, as between the labellings of a mixture, goes to the user's start.
-    is_best = (state.count == 0) | (site.mass > state.best.mass + 0.5)
+    is_best = (state.count == 0) | (laplace.lead(site, state.best) > 0.5)
     is_new = is_best | (site.is_mode & ~is_known.any())
     # A site that is no mode counts only for as long as there is no better.
     is_outdone = is_best & (is_known | (~state.best.is_mode & (state.masses == state.best.mass)))

@@ -5,6 +5,7 @@ NumPy than to compile. Under a user's `jit` the very same functions receive trac
 """
 
 import contextlib
+import operator
 from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
@@ -12,7 +13,6 @@ from typing import Any, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jax import lax
 
 from prlmc_jax.model.checks import is_traced
@@ -22,13 +22,25 @@ Array: TypeAlias = Any
 
 State = TypeVar("State")
 
-# The older code generator, which later releases lack, takes half the time to compile and to run.
-_COMPILER_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+_BLOCK = 2**15  # numbers in an array, so that a few dozen stay in the processor's cache
+
+# The library's programs are many small loops. They gain nothing from the compiler's slower passes,
+# nor from running side by side, which takes memory.
+_COMPILER_OPTIONS: dict[str, Any] = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_parallel_codegen_split_count": 2,
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+}
+if jax.__version_info__ < (0, 11):  # The older code generator takes half the time to compile.
+    _COMPILER_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 
 def namespace(*trees: Any) -> ModuleType:
     """`jax.numpy` if any leaf is a JAX array, and otherwise `numpy`."""
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+    for leaf in jax.tree.leaves(trees):
+        if type(leaf) is not np.ndarray and isinstance(leaf, jax.Array):  # The first is quicker.
+            return jnp
+    return np
 
 
 def fetch(tree: State) -> State:
@@ -47,6 +59,29 @@ def while_loop(
     return state
 
 
+def repeat(count: Array, change: Callable[[State], State], state: State) -> State:
+    """Apply `change` so many times. If traced, it is compiled only once."""
+    if is_traced((count, state)):
+        return lax.fori_loop(0, count, lambda _, old: typed_like(old, change(old)), state)  # type: ignore[no-any-return]
+    for _ in range(count):
+        state = change(state)
+    return state
+
+
+def for_rows(is_wanted: Array, fn: Callable[[Any], State], rows: Any, otherwise: State) -> State:
+    """`fn(rows)` in the wanted rows of a pytree. The host works out no others, and few at once."""
+    if is_traced((is_wanted, rows)):
+        return select(is_wanted, fn(rows), otherwise)
+    wanted, (leaves, structure) = np.flatnonzero(is_wanted), jax.tree.flatten(otherwise)
+    leaves = [leaf.copy() for leaf in leaves]
+    count = max(_BLOCK // max(part[0].size for part in jax.tree.leaves(rows)), 1)
+    for block in (wanted[first : first + count] for first in range(0, len(wanted), count)):
+        found = fn(jax.tree.map(operator.itemgetter(block), rows))
+        for whole, part in zip(leaves, jax.tree.leaves(found), strict=True):
+            whole[block] = part
+    return jax.tree.unflatten(structure, leaves)  # type: ignore[no-any-return]
+
+
 def when(condition: Array, change: Callable[[State], State], state: State) -> State:
     """Apply `change` if the condition holds. Unlike `lax.cond`, it saves the work under `vmap`."""
     if not is_traced(condition):
@@ -60,11 +95,13 @@ def when(condition: Array, change: Callable[[State], State], state: State) -> St
 
 def select(condition: Array, chosen: State, other: State) -> State:
     """Choose between two pytrees, along the leading axes that `condition` has."""
+    if isinstance(condition, np.bool_):
+        return chosen if condition else other
     xp = namespace(condition, chosen, other)
 
     def pick(a: Array, b: Array) -> Array:
-        ones = (1,) * (max(xp.ndim(a), xp.ndim(b)) - xp.ndim(condition))
-        return xp.where(xp.reshape(condition, xp.shape(condition) + ones), a, b)
+        spare = max(np.ndim(a), np.ndim(b)) - condition.ndim
+        return xp.where(condition.reshape(condition.shape + (1,) * spare), a, b)
 
     return jax.tree.map(pick, chosen, other)  # type: ignore[no-any-return]
 
@@ -75,24 +112,15 @@ def with_row(table: Array, index: Array, row: Array) -> Array:
     return select(xp.arange(len(table), dtype=np.int32) == index, xp.asarray(row)[None], table)
 
 
-def segment_sum(rows: Array, segments: Array, count: int) -> Array:
-    """Add each row into the one of `count` that `segments` names. A negative name drops it."""
-    if namespace(rows, segments) is jnp:
-        return jax.ops.segment_sum(rows, segments, count)
-    is_named = segments >= 0
-    starts = np.concatenate([[0], np.cumsum(is_named)])
-    ones = np.ones(starts[-1], rows.dtype)
-    return scipy.sparse.csc_array((ones, segments[is_named], starts), (count, len(rows))) @ rows
-
-
 def typed_like(old: State, new: State) -> State:
     """`new` with the types of `old`, which NumPy would widen where JAX does not."""
 
     def cast(a: Array, b: Array) -> Array:
+        if getattr(b, "dtype", None) is a.dtype:
+            return b
         return b.astype(a.dtype) if isinstance(b, jax.Array) else np.asarray(b, a.dtype)
 
-    same: State = jax.tree.map(lambda a, b: b if a is b else cast(a, b), old, new)
-    return same
+    return jax.tree.map(cast, old, new)  # type: ignore[no-any-return]
 
 
 class compiled:

@@ -114,7 +114,8 @@ class Point(NamedTuple):
         return xp.isfinite(self.value) & xp.isfinite(self.gradient).all(axis=-1)
 
     def at(self, index: Any) -> "Point":
-        return Point(*(namespace(index, part).asarray(part)[index] for part in self))
+        xp = namespace(index, self)
+        return Point(*(xp.asarray(part)[index] for part in self))
 
 
 def one_batch(potential: Partial, batching: Batching, positions: Array) -> Point:

@@ -28,7 +28,7 @@ def warn(message: str, category: type[Warning] = SamplingWarning) -> None:
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is a tracer, whose value cannot be read."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, jax.tree.leaves(tree))))
 
 
 def count(name: str, value: Any) -> int:

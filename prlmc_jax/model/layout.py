@@ -1,6 +1,7 @@
 """The map between a user's pytree and one flat vector."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, TypeAlias
 
@@ -93,6 +94,7 @@ def as_position(tree: PyTree) -> PyTree:
     return jax.tree.map_with_path(_as_float, tree)
 
 
+@functools.cache
 def epsilon(dtype: Any) -> float:
     """The relative spacing of a floating type's numbers."""
     return float(jnp.finfo(dtype).eps)  # type: ignore[no-untyped-call]

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from prlmc_jax.numpyro.sites import Kind, Sites
 
-_RING_WIDTH = 0.25
+_RING_WIDTH = 0.35  # A narrower ring needs shorter steps, and a wider one reaches the centre.
 
 
 def find(sites: Sites) -> list[str]:

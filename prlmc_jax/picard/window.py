@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from prlmc_jax.model.anywhere import Array, namespace
 from prlmc_jax.picard.dynamics import Dynamics
@@ -22,11 +23,21 @@ _HARDEST_KICK = 6.0
 _LOST = 1.0
 # A new slot's force is first guessed as the last slot's, fading at this rate.
 _FADING = 0.7
+# With the heat at its target, a kick's usual error is 3.6 times the tolerance and the step's root.
+# A chain that meets one four times as large takes shorter slots.
+_WILDEST = 15.0
+
+SHORTEST = 0.01
+"""For some targets no slot is short enough. This floor lets their runs end, with a warning."""
+
+NOISE = np.float32
+"""Normals of 32 bits reach 5.4 sd, which is far beyond what bias shows, at half the cost."""
 
 
 class Window(NamedTuple):
     start: jax.Array  # (2, p): position and velocity where the window begins
-    seeds: jax.Array  # (R, 2 + 4p): each slot's length, then normals for its timing and its noise
+    lengths: jax.Array  # (R,)
+    normals: jax.Array  # (R, 1 + 4p), of type NOISE: for each slot's timing, and then its noise
     forces: jax.Array  # (R, p): the latest guess at each slot's force
     last_point: jax.Array  # (p,): the last settled midpoint with a finite gradient
     last_force: jax.Array  # (p,): the force there
@@ -58,16 +69,16 @@ def num_normals(size: int) -> int:
 def empty(x: Array, num_slots: int) -> Window:
     """Windows of slots with no length, at rows x. A round evaluates x and draws a velocity."""
     xp, (count, size) = namespace(x), x.shape
-    seeds = xp.zeros((count, num_slots, 1 + num_normals(size)), x.dtype)
+    normals = xp.zeros((count, num_slots, num_normals(size)), NOISE)
     forces, zero = xp.zeros((count, num_slots, size), x.dtype), xp.zeros_like(x)
-    return Window(xp.stack([x, zero], axis=1), seeds, forces, x, zero)
+    return Window(xp.stack([x, zero], axis=1), forces[..., 0], normals, forces, x, zero)
 
 
 def guess(dynamics: Dynamics, window: Window) -> Path:
     """The path that the window's forces imply. The next round evaluates its midpoints."""
-    seeds = window.seeds
-    noise = seeds[:, 2:].reshape(len(seeds), 2, 2, -1).swapaxes(0, 1)
-    slots = build(dynamics, Grid.RANDOM, seeds[:, 0], seeds[:, 1], noise)
+    normals = window.normals.astype(window.lengths.dtype)
+    noise = normals[:, 1:].reshape(len(normals), 2, 2, -1).swapaxes(0, 1)
+    slots = build(dynamics, Grid.RANDOM, window.lengths, normals[:, 0], noise)
     return _traced(window, slots, window.forces)
 
 
@@ -78,7 +89,8 @@ def slide(
     tolerance: jax.Array,
     watched: jax.Array,
     most: jax.Array,
-    fresh_seeds: jax.Array,
+    step_size: jax.Array,
+    fresh_normals: jax.Array,
     fresh_velocity: jax.Array,
 ) -> tuple[Window, Settled]:
     """Take in the `forces` at the `guessed` midpoints, and settle between 1 and `most` slots.
@@ -87,7 +99,8 @@ def slide(
     along the unit vector `watched`, where a few bad directions among many would otherwise hide.
     Where the force changes fast, a small move matters more, and the tolerance shrinks to match.
     Otherwise chains would be driven out of stiff tails.
-    A force that is not finite marks a point outside the target's support.
+    A force that is not finite marks a point outside the target's support. New slots take the
+    `fresh_normals`, and are at most `step_size` long.
     """
     lengths = guessed.slots.length[:, None]
     finite = jnp.isfinite(forces).all(axis=1, keepdims=True)
@@ -102,7 +115,8 @@ def slide(
     _, boundaries, refined = _traced(window, guessed.slots, braked)
     velocities, moved = boundaries[1:, 1], _distance(refined - guessed.points, watched)
     good = is_open[:, 0] & (jnp.max(jnp.abs(velocities), axis=1) <= _FASTEST)
-    stiffness = jnp.max(jnp.abs(changes) / jnp.maximum(lengths, 1e-6), axis=1)
+    swings = jnp.max(jnp.abs(changes), axis=1)
+    stiffness = swings / jnp.maximum(lengths[:, 0], 1e-6)
     is_still = moved * jnp.maximum(stiffness, 1) < tolerance
     count = jnp.minimum(jnp.maximum(_leading(good & is_still), 1), most)
 
@@ -113,9 +127,15 @@ def slide(
     turned = jnp.stack([window.last_point, -window.start[1]])
     start = jnp.where(turned_back, turned, jnp.stack([position, velocity]))
 
-    trusted = jnp.arange(len(forces), dtype=count.dtype) < _leading(good & (moved < _LOST))
-    guesses = jnp.where(trusted[:, None], braked, 0)
-    ahead = fresh_seeds[:, :1] * jnp.arange(1, len(forces) + 1, dtype=forces.dtype)[:, None]
+    num_trusted = _leading(good & (moved < _LOST))
+    is_trusted = jnp.arange(len(forces), dtype=count.dtype) < num_trusted
+    guesses = jnp.where(is_trusted[:, None], braked, 0)
+    # The slot after the last trusted one was placed on the path by trusted forces.
+    is_placed = jnp.arange(len(forces), dtype=count.dtype) <= num_trusted
+    swings *= jnp.maximum(hardest[:, 0] / _HARDEST_KICK, 1)
+    swings = jnp.where(is_placed & is_open[:, 0], swings, 0)
+    length = _fresh_length(window.lengths, swings, tolerance.max(), step_size)
+    ahead = length * jnp.arange(1, len(forces) + 1, dtype=forces.dtype)[:, None]
     last = jnp.where(turned_back, 0, count)
 
     def shifted(old: jax.Array, new: jax.Array) -> jax.Array:
@@ -123,7 +143,8 @@ def slide(
 
     slid = Window(
         start=start,
-        seeds=shifted(window.seeds, fresh_seeds),
+        lengths=shifted(window.lengths, jnp.full_like(window.lengths, length)),
+        normals=shifted(window.normals, fresh_normals),
         forces=shifted(guesses, guesses[-1] * jnp.exp(-_FADING * ahead)),
         last_point=jnp.concatenate([window.last_point[None], guessed.points])[last],
         last_force=jnp.concatenate([window.last_force[None], forces])[last],
@@ -132,6 +153,21 @@ def slide(
     velocities = jnp.where(turned_back, outward, velocities)
     left_support = turned_back & ~finite[0, 0]
     return slid, Settled(count, forces, changes, velocities, diverged, turned_back, left_support)
+
+
+def _fresh_length(
+    lengths: jax.Array, swings: jax.Array, tolerance: jax.Array, step_size: jax.Array
+) -> jax.Array:
+    """The length of new slots: the step, unless the force has lately had too large a swing.
+
+    A kick errs by about its slot's length times that swing, which is itself in proportion to the
+    length. Shorter slots keep that error the same, which is the least heat for their number. They
+    depend on the path so far and not on their own noise, so they change no law.
+    """
+    allowed = _WILDEST * tolerance * jnp.sqrt(step_size)
+    wanted = jnp.where(lengths * swings > 0, jnp.sqrt(allowed * lengths / swings), step_size).min()
+    longest = jnp.where(lengths[-1] > 0, 2 * lengths[-1], step_size)
+    return jnp.minimum(jnp.minimum(wanted, longest).clip(min=SHORTEST), step_size)
 
 
 def _traced(window: Window, slots: Slots, forces: jax.Array) -> Path:

@@ -9,11 +9,11 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
+import jax
 import jax.numpy as jnp
-import jax.scipy.special
 import numpy as np
+import scipy.fft
 import scipy.special
-import scipy.stats
 
 from prlmc_jax.model.anywhere import Array, namespace
 
@@ -25,9 +25,10 @@ def ess_of_mean(draws: Array) -> Array:
     xp, halves = namespace(draws), _split(draws)
     num_chains, length, _ = halves.shape
     within, pooled = _variances(halves)
-    spectrum = xp.fft.rfft(halves - halves.mean(axis=1, keepdims=True), 2 * length, axis=1)
+    padded = scipy.fft.next_fast_len(2 * length, real=True)
+    spectrum = xp.fft.rfft(halves - halves.mean(axis=1, keepdims=True), padded, axis=1)
     power = (spectrum.real**2 + spectrum.imag**2).mean(axis=0)
-    autocovariance = xp.fft.irfft(power, 2 * length, axis=0)[:length] / length
+    autocovariance = xp.fft.irfft(power, padded, axis=0)[:length] / length
     correlation = 1 - (within - autocovariance) / xp.where(pooled > 0, pooled, 1)
     time = _correlation_time(xp.concatenate([xp.ones_like(correlation[:1]), correlation[1:]]))
     total = num_chains * length
@@ -122,7 +123,8 @@ def _split(draws: Array) -> Array:
 
 def _folded(draws: Array) -> Array:
     xp = namespace(draws)
-    return xp.abs(draws - xp.quantile(draws, draws.dtype.type(0.5), axis=(0, 1)))
+    ordered = xp.sort(draws.reshape(-1, draws.shape[-1]), axis=0)
+    return xp.abs(draws - (ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2)
 
 
 def _standardised(draws: Array) -> Array:
@@ -155,17 +157,30 @@ def _correlation_time(correlation: Array) -> Array:
 
 
 def _normal_scores(draws: Array) -> Array:
-    rows = draws.reshape(-1, draws.shape[-1]).T
-    if isinstance(draws, np.ndarray):
-        ranks, quantile = scipy.stats.rankdata(rows, axis=1), scipy.special.ndtri
-    else:
-        ranks, quantile = jax.vmap(_ranks)(rows), jax.scipy.special.ndtri
-    levels = (ranks.astype(draws.dtype) - 3 / 8) / (rows.shape[1] + 1 / 4)
-    return quantile(levels).T.reshape(draws.shape)
+    """The normal quantile of each draw's rank. Ties share the mean of their ranks."""
+    xp, rows = namespace(draws), draws.reshape(-1, draws.shape[-1]).T
+    count = rows.shape[1]
+    scores = scipy.special.ndtri((np.arange(2 * count) / 2 + 5 / 8) / (count + 1 / 4))
+    places = _doubled_places(rows) if xp is np else jax.vmap(_traced_doubled_places)(rows)
+    return xp.asarray(scores, draws.dtype)[places].T.reshape(draws.shape)
 
 
-def _ranks(row: Array) -> Array:
-    """Ranks from 1, with ties averaged. JAX's `rankdata` would widen float32 to float64."""
+def _doubled_places(rows: np.ndarray) -> np.ndarray:
+    """For each value, the sum of its first and last index in its sorted row.
+
+    SciPy's `rankdata` sorts stably, which takes several times as long.
+    """
+    rows, count = np.ascontiguousarray(rows), rows.shape[1]
+    order = (np.argsort(rows) + count * np.arange(len(rows))[:, None]).ravel()
+    ordered, places = rows.ravel()[order], np.empty(rows.size, np.intp)
+    is_first = np.append(True, ordered[1:] != ordered[:-1])
+    is_first[::count] = True
+    firsts = np.flatnonzero(is_first)
+    lengths = np.diff(firsts, append=rows.size)
+    places[order] = np.repeat(2 * (firsts % count) + lengths - 1, lengths)
+    return places.reshape(rows.shape)
+
+
+def _traced_doubled_places(row: Array) -> Array:
     ordered = jnp.sort(row)
-    below, up_to = (jnp.searchsorted(ordered, row, side) for side in ("left", "right"))
-    return (below + up_to + 1).astype(row.dtype) / 2
+    return jnp.searchsorted(ordered, row, "left") + jnp.searchsorted(ordered, row, "right") - 1

@@ -18,6 +18,7 @@ import numpy as np
 
 from prlmc_jax.geometry.bend import Bend, straight
 from prlmc_jax.geometry.frame import Frame
+from prlmc_jax.geometry.lineage import Lineage
 from prlmc_jax.geometry.search import Modes
 from prlmc_jax.model.layout import Layout, PyTree
 from prlmc_jax.results import tree_json
@@ -35,6 +36,7 @@ _NESTED: dict[str, Any] = {
     "tuning": Tuning,
     "frame": Frame,
     "bend": Bend,
+    "lineage": Lineage,
     "kept": Tally,
     "modes": Modes,
 }

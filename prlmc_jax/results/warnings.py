@@ -46,6 +46,7 @@ class _Report:
         self.snapshot: Any = record.snapshot
         self.kept: Any = record.snapshot.kept
         self.frame, self.bend = record.snapshot.tuning.frame, record.snapshot.tuning.bend
+        self.widths = record.snapshot.tuning.widths()
         self.stored = Layout.of(record.draws.position, leading_axes=2)
 
     @functools.cached_property
@@ -55,7 +56,7 @@ class _Report:
     def hopeless(self) -> str:
         if self.snapshot.has_bad_start:
             return "The log density or its gradient is not finite at the start. Start elsewhere."
-        scale = self.snapshot.tuning.widths()
+        scale = self.widths
         wide = [self.names[i] for i in np.argsort(-scale)[:5] if not scale[i] < scale.max() / 100]
         direction = wide[0] if len(wide) == 1 else f"a combination of {', '.join(sorted(wide))}"
         return (
@@ -67,8 +68,8 @@ class _Report:
     def precision(self) -> Iterator[str]:
         frame, layout = self.frame, self.record.form.layout
         # The spread of each parameter while the others are held fixed.
-        spread = frame.scale / np.sqrt(np.abs(1 + frame.basis**2 @ (frame.stretch**-2.0 - 1)))
-        spread, center = spread * self.bend.scale, self.bend.position(frame.center[None])[0]
+        spread = self.widths / np.sqrt(np.abs(1 + frame.basis**2 @ (frame.stretch**-2.0 - 1)))
+        center = self.bend.position(frame.center[None])[0]
         grain = layout.join([np.full(leaf.shape, epsilon(leaf.dtype)) for leaf in layout.leaves])
         grain *= np.abs(center)
         worst = np.argmax(grain / spread)
@@ -84,7 +85,7 @@ class _Report:
         positions, _, weights = self.snapshot.modes
         count = np.sum(weights >= NEGLIGIBLE)
         if count > 1:
-            apart = np.ptp(positions[:count], axis=0) / (self.frame.scale * self.bend.scale)
+            apart = np.ptp(positions[:count], axis=0) / self.widths
             worst = apart.argmax()
             places = ", ".join(f"{place:.3g}" for place in positions[:count, worst])
             yield (

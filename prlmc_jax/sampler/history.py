@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from prlmc_jax.geometry import frame as frames
-from prlmc_jax.model.anywhere import Array, namespace, select
+from prlmc_jax.model.anywhere import Array, for_rows, namespace, select
 from prlmc_jax.model.batching import Point, Setup
 from prlmc_jax.model.potential import rounding
-from prlmc_jax.sampler.round import Round
+from prlmc_jax.sampler.round import Round, Tuning
 
 
 class History(NamedTuple):
@@ -27,6 +27,23 @@ class History(NamedTuple):
 
     def flat(self) -> Point:
         return Point(*(part.reshape(-1, *part.shape[3:]) for part in self.points))
+
+    def in_frame(self, tuning: Tuning, is_wanted: Array) -> tuple[Point, Array]:
+        """The points in the frame, and a weight of 1 or 0 for each. Those with none are zero."""
+        xp, frame = namespace(self, tuning), tuning.frame
+
+        def framed(points: Point) -> tuple[Point, Array]:
+            bent = tuning.bend.pulled_back(points)
+            is_usable = bent.is_finite() & xp.isfinite(bent.position).all(axis=1)
+            x, gradient = frame.coordinates(bent.position), frame.gradient(bent.gradient)
+            found = Point(x, bent.value, xp.clip(gradient, -1e15, 1e15))
+            zero = np.zeros((), x.dtype)
+            return select(is_usable, found, Point(zero, zero, zero)), is_usable.astype(x.dtype)
+
+        flat = self.flat()
+        nothing = jax.tree.map(lambda part: xp.zeros(part.shape, part.dtype), (flat, flat.value))
+        found = for_rows(is_wanted.reshape(-1), framed, flat, nothing)
+        return jax.tree.map(lambda part: part.reshape(is_wanted.shape + part.shape[1:]), found)  # type: ignore[no-any-return]
 
 
 def empty(setup: Setup, like: Array) -> History:
@@ -55,14 +72,3 @@ def record(
         history,
         latest,
     )
-
-
-def usable(points: Point, is_wanted: Array) -> tuple[Point, Array]:
-    """Rows of points with a weight of 1 or 0. Those with none are made harmless."""
-    xp = namespace(points, is_wanted)
-    is_usable = is_wanted & points.is_finite() & xp.isfinite(points.position).all(axis=1)
-    return zero_unless(is_usable, points), is_usable.astype(points.value.dtype)
-
-
-def zero_unless(is_kept: Array, points: Point) -> Point:
-    return select(is_kept, points, Point(*(np.zeros((), part.dtype) for part in points)))

@@ -7,54 +7,45 @@ from prlmc_jax.geometry import frame as frames
 from prlmc_jax.geometry.bend import Bend
 from prlmc_jax.model.anywhere import Array, namespace, select, when, while_loop
 from prlmc_jax.model.batching import Point
-from prlmc_jax.sampler.history import History, usable, zero_unless
+from prlmc_jax.sampler.history import History
 from prlmc_jax.sampler.round import Tuning
 
 _BETTER = 0.8  # times the old misfit: a smaller gain may be chance, and does not repay a restart
 _POOR = 0.08  # a misfit for each coordinate, at which the parents may be the wrong ones
-_LONGEST_RESTART = 0.5  # the step after a new bend, whose edges have yet to be explored
+_LONGEST_RESTART = 0.8  # the step after a new bend, whose edges have yet to be explored
 
 
 def has_enough(is_wanted: Array, size: int) -> Array:
     """Whether these points of the history can support a fit."""
-    return is_wanted.sum() >= min(300 + 2 * min(size, 128), is_wanted.size // 4)
+    return is_wanted.sum() >= min(150 + 2 * min(size, 128), is_wanted.size // 4)
 
 
 def attempted(tuning: Tuning, history: History, is_wanted: Array) -> tuple[Tuning, Array]:
     """The tuning with a new bend and a frame and step to suit, if that is better; and whether."""
-    xp, points, size = namespace(tuning, history), history.flat(), len(tuning.frame.center)
-    # A chain that has been flung out of the target's mass says nothing of its shape.
-    is_wanted = is_wanted & (history.points.value < history.ceiling(is_wanted))
-    is_held_out, (_, weights) = (
-        _held_out(history).reshape(-1),
-        usable(points, is_wanted.reshape(-1)),
-    )
-    is_used = weights > 0
+    xp, size = namespace(tuning, history), len(tuning.frame.center)
+    (points, weights), count = _chosen(tuning, history, is_wanted), bending.num_points(size)
+    is_fitted = (xp.arange(len(weights), dtype=np.int32) < count).astype(weights.dtype)
 
     def through(bend: Bend, weights: Array) -> tuple[Point, Array, misfit.Residual]:
         """The points under a bend. One that it cannot map makes the residual NaN."""
-        bent = zero_unless(is_used, bend.pulled_back(points))
+        bent = bend.pulled_back(points)
         return bent, *misfit.tempered(bent.position.T, bent.gradient.T, weights)
 
-    # The few points at the edge of what the present bend straightens have the most to teach.
-    excess = xp.nan_to_num(through(tuning.bend, weights)[2].excess(weights))
-    emphasis = weights * xp.clip(excess, 1, misfit.WILD) ** 0.5
-    chosen = points.at(_resampled(emphasis * ~is_held_out, bending.num_points(size)))
-
     def judged(bend: Bend) -> Array:
-        found = through(bend, emphasis * ~is_held_out)[2].typical(emphasis * is_held_out)
+        found = through(bend, is_fitted)[2].typical(1 - is_fitted)
         return xp.where(found >= 0, found, np.inf)
 
     def attempt(carry: tuple[Bend, Array, Array]) -> tuple[Bend, Array, Array]:
-        best, least, count = carry
-        bend = bending.fit(chosen, tuning.bend._replace(is_used=tuning.bend.is_used & (count == 0)))
+        best, least, attempts = carry
+        start = tuning.bend._replace(is_used=tuning.bend.is_used & (attempts == 0))
+        bend = bending.fit(points.at(np.s_[:count]), start)
         found = judged(bend)
-        return *select(found < least, (bend, found), (best, least)), count + 1
+        return *select(found < least, (bend, found), (best, least)), attempts + 1
 
     def goes_on(carry: tuple[Bend, Array, Array]) -> Array:
         """The first fit goes on from the present bend. If that stays poor, a second is afresh."""
-        _, least, count = carry
-        return (count == 0) | ((count == 1) & tuning.bend.is_used & (least > _POOR * size))
+        _, least, attempts = carry
+        return (attempts == 0) | ((attempts == 1) & tuning.bend.is_used & (least > _POOR * size))
 
     before = judged(tuning.bend)
     bend, after, _ = while_loop(goes_on, attempt, (tuning.bend, before, np.int32(0)))
@@ -74,6 +65,21 @@ def attempted(tuning: Tuning, history: History, is_wanted: Array) -> tuple[Tunin
     return when(is_better, take, tuning), is_better
 
 
+def _chosen(tuning: Tuning, history: History, is_wanted: Array) -> tuple[Point, Array]:
+    """Points to fit, chain by chain, and then half as many that are held out; and their weights."""
+    xp, count = namespace(tuning, history), bending.num_points(len(tuning.frame.center))
+    # A chain that has been flung out of the target's mass says nothing of its shape.
+    is_wanted = is_wanted & (history.points.value < history.ceiling(is_wanted))
+    framed, weights = history.in_frame(tuning, is_wanted)
+    # The few points at the edge of what the present bend straightens have the most to teach.
+    excess = misfit.excess(((framed.gradient - framed.position) ** 2).sum(axis=-1), weights)
+    emphasis = weights * xp.clip(xp.nan_to_num(excess), 1, misfit.WILD) ** 0.5
+    is_held_out = _held_out(history)
+    parts = (emphasis * ~is_held_out, count), (emphasis * is_held_out, count // 2)
+    rows = xp.concatenate([_resampled(*part) for part in parts])
+    return history.flat().at(rows), 1 / emphasis.reshape(-1)[rows]
+
+
 def _held_out(history: History) -> Array:
     """A quarter of the chains, or of the time if chains are few."""
     rounds = history.rounds
@@ -82,8 +88,9 @@ def _held_out(history: History) -> Array:
 
 
 def _resampled(weights: Array, count: int) -> Array:
-    """`count` rows, spread evenly over the sum of the weights."""
+    """`count` rows of the flat history, chain by chain, spread evenly over the weights' sum."""
     xp = namespace(weights)
-    totals = xp.cumsum(weights)
+    order = xp.arange(weights.size, dtype=np.int32).reshape(weights.shape).swapaxes(0, 1).ravel()
+    totals = xp.cumsum(weights.ravel()[order])
     places = (xp.arange(count, dtype=weights.dtype) + 0.5) / count * totals[-1]
-    return xp.minimum(xp.searchsorted(totals, places), len(weights) - 1)
+    return order[xp.minimum(xp.searchsorted(totals, places), len(order) - 1)]

@@ -7,11 +7,11 @@ import numpy as np
 from prlmc_jax.geometry import bending
 from prlmc_jax.geometry import frame as frames
 from prlmc_jax.geometry.search import Modes
-from prlmc_jax.model.anywhere import Array, namespace, select, when
+from prlmc_jax.model.anywhere import Array, namespace, when
 from prlmc_jax.model.batching import Point, Setup
-from prlmc_jax.sampler import rebend, strays
-from prlmc_jax.sampler.bias import TOLERATED_DIVERGENCES
-from prlmc_jax.sampler.history import History, usable
+from prlmc_jax.picard.window import SHORTEST
+from prlmc_jax.sampler import bias, rebend, strays
+from prlmc_jax.sampler.history import History
 from prlmc_jax.sampler.round import Tuning
 from prlmc_jax.sampler.snapshot import LEAST_FRICTION, LONGEST_STEP, MOST_FRICTION, Snapshot
 from prlmc_jax.sampler.tally import Tally
@@ -40,7 +40,7 @@ def study(
     # The first quarter of a stage still remembers the last one's frame and step.
     is_recent = history.rounds > first_round + (now.rounds - first_round) // 4
     ceiling = history.ceiling(is_recent)
-    points, weights = _in_frame(tuning, history, is_recent & (history.points.value < ceiling))
+    points, weights = history.in_frame(tuning, is_recent & (history.points.value < ceiling))
 
     def merged(modes: Modes) -> Modes:
         return strays.merged(modes, tuning, points.position, history.points.value, weights)
@@ -94,16 +94,6 @@ def _is_cool(tuning: Tuning, stage: Tally) -> Array:
     return stage.largest_heat() < 3 * tuning.target_bias
 
 
-def _in_frame(tuning: Tuning, history: History, is_wanted: Array) -> tuple[Point, Array]:
-    """The history's points in the frame, with a weight of 1 or 0, along the history's axes."""
-    xp, frame = namespace(tuning, history), tuning.frame
-    bent, weights = usable(tuning.bend.pulled_back(history.flat()), is_wanted.reshape(-1))
-    x = select(weights > 0, frame.coordinates(bent.position), 0 * frame.center[None])
-    parts = x, bent.value, xp.clip(frame.gradient(bent.gradient), -1e15, 1e15), weights
-    *points, weights = (part.reshape(is_wanted.shape + part.shape[1:]) for part in parts)
-    return Point(*points), weights
-
-
 def _refitted(
     now: Snapshot, stage: Tally, points: Point, weights: Array, is_bounded: Array
 ) -> frames.Fit:
@@ -124,7 +114,8 @@ def _with_bend_if_slow(lesson: Lesson, pace: Array, history: History, is_recent:
     age = (now.rounds - now.stages[0, 0]) * (now.stages[0, 0] > 0)
     is_wanted = is_recent | (history.rounds > now.rounds - _REMEMBERED * age)
     is_slow = (pace < _SLOW) | (now.tuning.bend.is_used & (pace < _IMPERFECT))
-    is_due = is_slow & (now.rounds >= now.next_look)
+    is_rough = now.tuning.bend.is_used & bias.is_rough(now.kept, now.tuning.target_bias)
+    is_due = is_slow & (is_rough | (now.rounds >= now.next_look))
     is_due &= rebend.has_enough(is_wanted, len(now.tuning.frame.center))
 
     def look(lesson: Lesson) -> Lesson:
@@ -145,7 +136,7 @@ def _step_factor(setup: Setup, now: Snapshot, stage: Tally, friction: Array) -> 
     if setup.exact:  # No step, however short, avoids the rejections that rounding causes.
         return xp.sqrt((_REJECTIONS + now.grain) / stage.mean(stage.rejections))
     heat = stage.largest_heat() * tuning.friction / friction
-    allowed = 1 + TOLERATED_DIVERGENCES * stage.time / 3
+    allowed = 1 + bias.TOLERATED_DIVERGENCES * stage.time / 3
     worst = xp.maximum(heat / tuning.target_bias, (stage.divergences - stage.exits) / allowed)
     return xp.minimum(1 / xp.cbrt(worst), 1 / _roughness(stage))
 
@@ -154,8 +145,7 @@ def _next_step(tuning: Tuning, factor: Array, warm: Array) -> Array:
     xp = namespace(tuning, factor)
     # One calm stage may have missed a stiff region, so kept draws lengthen the step slowly.
     factor = xp.where(warm & (factor > 1), xp.sqrt(factor), factor)
-    # For some targets no step is short enough. This floor lets their runs end, with a warning.
-    shortest = 0.01 * xp.cbrt(tuning.target_bias / 0.02)
+    shortest = SHORTEST * xp.cbrt(tuning.target_bias / 0.02)
     return xp.clip(tuning.step_size * xp.clip(factor, 0.4, 2), shortest, LONGEST_STEP)
 
 

@@ -53,9 +53,7 @@ class Tuning(NamedTuple):
 
     def widths(self) -> Array:
         """The frame's scale in the user's parameters, which a warp can make far larger."""
-        xp, center, scale = namespace(self), self.frame.center, self.frame.scale
-        low, high = self.bend.position(xp.stack([center - scale, center + scale]))
-        return xp.maximum(scale * self.bend.scale, xp.abs(high - low) / 2)
+        return self.bend.widths(self.frame.center, self.frame.scale)
 
 
 class Draw(NamedTuple):
@@ -218,10 +216,10 @@ def _slide(
     tolerance = jnp.sqrt(tuning.target_bias / 2) * jnp.where(is_due, 0.5, jnp.ones_like(lengths))
     num_chains, _, size = points.shape
     shapes = (*lengths.shape, window.num_normals(size)), (num_chains, size)
-    normals, velocities = slots.normals(key, points.dtype, *shapes)
-    seeds = jnp.concatenate([jnp.full((*lengths.shape, 1), tuning.step_size), normals], axis=2)
-    windows, settled = jax.vmap(window.slide, (0, 0, 0, 0, None, 0, 0, 0))(
-        windows, guessed, forces, tolerance, tuning.hottest, most, seeds, velocities
+    normals, velocities = slots.normals(key, window.NOISE, *shapes)
+    fresh = tuning.step_size, normals, velocities.astype(points.dtype)
+    windows, settled = jax.vmap(window.slide, (0, 0, 0, 0, None, 0, None, 0, 0))(
+        windows, guessed, forces, tolerance, tuning.hottest, most, *fresh
     )
     return windows, settled, points, jnp.ones_like(lengths)
 

@@ -1,6 +1,7 @@
 """Where a run stands between stages, and how it gets there from the user's key and start."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from prlmc_jax.geometry import bend as bends
 from prlmc_jax.geometry import frame as frames
 from prlmc_jax.geometry import laplace, search
 from prlmc_jax.geometry.search import Modes
-from prlmc_jax.model.anywhere import Array, compiled, fetch, namespace, typed_like
+from prlmc_jax.model.anywhere import Array, fetch, namespace, typed_like
 from prlmc_jax.model.batching import Setup, in_batches
 from prlmc_jax.model.layout import epsilon
 from prlmc_jax.sampler import tally
@@ -111,8 +112,7 @@ def searched(
 ) -> Snapshot:
     """Search from one row of `starts`, or one for each chain, and put the chains at the mass."""
     xp = namespace(snapshot, starts)
-    shape = jax.ShapeDtypeStruct(search.noise_shape(starts, setup.width), starts.dtype)
-    noise = fetch(_noise(snapshot.key, shape))
+    noise = _noise(snapshot.key, search.noise_shape(starts, setup.width)).astype(starts.dtype)
     evaluate = functools.partial(in_batches, potential, setup)
     found = search.search(evaluate, setup.width, starts, noise, max_rounds - 1)
     values = xp.where(xp.isfinite(found.values).all(), found.values, np.inf)
@@ -142,7 +142,14 @@ def _dealt(rows: Array, setup: Setup) -> Array:
     return rows[np.arange(setup.num_chains) % len(rows)]
 
 
-@functools.partial(compiled, static_argnums=1)
-def _noise(data: jax.Array, shape: jax.ShapeDtypeStruct) -> jax.Array:
-    flat = jax.random.uniform(key_of(data, 0), (shape.size,), shape.dtype, -1, 1)
-    return flat.reshape(shape.shape)
+def _noise(key: Array, shape: tuple[int, int]) -> Array:
+    """Uniform numbers in ±1, by the finaliser of MurmurHash3. Starts need no better, and JAX's
+    generator takes longer to compile than the whole search does to run.
+    """
+    xp = namespace(key)
+    bits = xp.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
+    for word in key[0], key[1]:
+        bits = bits + word
+        for shift, factor in (16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1):
+            bits = (bits ^ (bits >> shift)) * np.uint32(factor)
+    return (bits.astype(np.float32) + 0.5) / np.float32(2**31) - 1

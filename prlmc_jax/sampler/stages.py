@@ -43,6 +43,7 @@ from prlmc_jax.sampler.snapshot import FIRST_STAGE, Snapshot, key_of, with_chain
 from prlmc_jax.sampler.tally import Tally
 
 LONGEST_WARMUP = 1500
+_SHORTEST_TRIAL = 12  # rounds that give a bend's next fit enough points
 _LONGEST_CALL = 64  # rounds between chances to show progress, save or stop
 _SETTLING = 4.0  # the time in which copies of a chain part, and forget another kernel's bias
 
@@ -195,13 +196,11 @@ def review(setup: Setup, run: Run, may_drop: bool = False) -> Run:
     overdue = (before.stages[0, 0] > 0) & (live.rounds > before.stages[0, 0] + LONGEST_WARMUP)
     is_spoilt = is_bent_anew & ~overdue & bias.is_rough(before.kept, old.target_bias) & may_drop
     warm = (before.warm | is_settled | overdue) & ~is_moved & ~is_spoilt
-    # A new bend is on trial, so its first stage is short.
-    length = xp.minimum(4 * before.stage_length // 3, xp.where(is_bent_anew | is_moved, 12, 2**30))
     row = live.rounds.astype(old.step_size.dtype), old.step_size, live.stage.largest_heat()
     after = after._replace(
         tuning=after.tuning._replace(hottest=live.hottest),
         warmup_rounds=xp.where(before.warm, before.warmup_rounds, live.rounds) * warm,
-        stage_length=xp.where(warm, 2 * before.stage_length, length),
+        stage_length=_next_length(before.stage_length, warm, is_bent_anew | is_moved),
         kept=select(warm, before.kept, empty),
         stages=with_row(before.stages, xp.sum(before.stages[:, 0] > 0), xp.stack(row)),
     )
@@ -219,6 +218,14 @@ def review(setup: Setup, run: Run, may_drop: bool = False) -> Run:
         written=xp.where(warm, live.written, run.taken),
     )
     return Run(after, typed_like(run.live, live), run.taken)
+
+
+def _next_length(length: Array, warm: Array, is_on_trial: Array) -> Array:
+    """Stages grow, and faster after warm-up. A new bend or place is tried in a shorter one."""
+    xp = namespace(length, warm, is_on_trial)
+    grown = xp.where(warm, 2 * length, 4 * length // 3)
+    trial = xp.maximum(warm * length // 2, _SHORTEST_TRIAL)
+    return xp.where(is_on_trial, xp.minimum(grown, trial), grown)
 
 
 def snapshot_of(run: Run) -> Snapshot:

@@ -80,9 +80,9 @@ def circular():
 
 
 @pytest.mark.slow
-def test_a_circular_reparam_gives_the_von_mises_law(assert_mean):
-    """The draws are exact, so that any error is the change of variables' own."""
-    result = prlmc_jax.numpyro.sample(KEY, circular, num_draws=500, exact=True)
+@pytest.mark.parametrize("exact", [False, True])
+def test_a_circular_reparam_gives_the_von_mises_law(assert_mean, exact):
+    result = prlmc_jax.numpyro.sample(KEY, circular, num_draws=500, exact=exact)
     angle, bessel = result.draws["angle"], scipy.special.ive
     assert_mean(np.cos(angle - 3), bessel(1, CONCENTRATIONS) / bessel(0, CONCENTRATIONS))
     assert_mean(np.sin(angle - 3), 0)

@@ -1,10 +1,23 @@
-"""When the slots of a window settle."""
+"""When the slots of a window settle, and how long new ones are."""
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 from prlmc_jax.picard import dynamics, window
+
+
+def slid(swing):
+    """A window of four slots of 0.2, whose forces swing, after they turn out to be 0.3 higher."""
+    empty = jax.tree.map(lambda part: part[0], window.empty(jnp.zeros((1, 1)), 4))
+    forces = swing * jnp.array([[1.0], [-1], [1], [-1]])
+    before = empty._replace(lengths=jnp.full(4, 0.2), forces=forces, last_force=forces[-1])
+    guessed = window.guess(dynamics.oscillator(0.8), before)
+    fresh = 0.2, empty.normals, jnp.zeros(1)
+    return window.slide(
+        before, guessed, forces + 0.3, jnp.full(4, 0.1), jnp.ones(1), jnp.int32(4), *fresh
+    )
 
 
 @pytest.mark.parametrize(("swing", "expected"), [(0.0, 4), (1.0, 1)])
@@ -13,11 +26,16 @@ def test_a_stiff_force_holds_back_slots_that_have_moved_as_little(swing, expecte
 
     That is 0.0135 in the second slot, and 0.07 in the last. The swings make a stiffness of 10.
     """
-    empty = jax.tree.map(lambda part: part[0], window.empty(jnp.zeros((1, 1)), 4))
-    forces, seeds = swing * jnp.array([[1.0], [-1], [1], [-1]]), empty.seeds.at[:, 0].set(0.2)
-    before = empty._replace(seeds=seeds, forces=forces, last_force=forces[-1])
-    guessed = window.guess(dynamics.oscillator(0.8), before)
-    _, settled = window.slide(
-        before, guessed, forces + 0.3, 0.1, jnp.ones(1), jnp.int32(4), seeds, jnp.zeros(1)
-    )
-    assert settled.length == expected
+    assert slid(swing)[1].length == expected
+
+
+def test_new_slots_are_shorter_only_after_a_wild_swing_and_then_as_its_root():
+    calm, wild, wilder = (slid(swing)[0].lengths for swing in (1.0, 5.0, 20.0))
+    np.testing.assert_array_equal(calm, 0.2)
+    np.testing.assert_array_equal(wild[:-1], 0.2)
+    assert wild[-1] < 0.2
+    np.testing.assert_allclose(wilder[-1], wild[-1] / 2, rtol=0.02)
+
+
+def test_no_swing_makes_a_slot_so_short_that_a_run_could_not_end():
+    np.testing.assert_allclose(slid(1e6)[0].lengths[-1], window.SHORTEST)
