@@ -1,9 +1,10 @@
 """The timed figures of the README. Run this on a machine that is doing nothing else.
 
 - large: cold seconds to an ESS of 1,000 on the logistic regression, against dense NUTS and MCLMC.
-- irt: the same on the item-response model, against framed ChEES and nutpie.
+- irt: the same on the item-response model, against framed ChEES and nutpie's two mass matrices.
 - small: the first call, a later call and the peak memory on four small posteriors, where
   compilation dominates, against NumPyro's NUTS, framed ChEES and nutpie.
+- compiled: a later call on those four under `jax.jit`, with as many draws, beside one on the host.
 - round: the time of one round on the large regression, against the bare batched gradient, without
   and with the density's value, which `sample` needs for its checks.
 
@@ -23,7 +24,7 @@ import jax
 import numpy as np
 
 import prlmc_jax
-from benchmarks import OUTPUT, targets
+from benchmarks import OUTPUT, quiet, targets
 from benchmarks.race import machine, tables
 from benchmarks.race.measure import ESS, FINISHED, Job, Record, count, retime
 from benchmarks.race.results import Results, spread
@@ -32,11 +33,11 @@ from benchmarks.race.samplers import OURS
 FOLDER = OUTPUT / "headline"
 RACES = {
     "large": ("logistic", ("nuts_dense", "mclmc")),
-    "irt": ("irt", ("chees_expert", "nutpie")),
+    "irt": ("irt", ("chees_expert", "nutpie", "nutpie_low_rank")),
 }
 SMALL, SMALL_PEERS = (
     ("eight_schools", "ark", "garch", "gp"),
-    ("nuts_numpyro", "chees_expert", "nutpie"),
+    ("nuts_numpyro", "chees_expert", "nutpie", "nutpie_low_rank"),
 )
 MAX_ROUNDS, MAX_SECONDS = 1_000_000, 900.0
 BARE_ROUNDS = 150
@@ -101,6 +102,20 @@ def small_race(names: list[str], seeds: int, keep_peers: bool) -> str:
     headings = ["first call, s", "later call, s", "peak MiB"]
     each = tables.table(["target", "sampler", "outcome", *headings], lines)
     return f"{each}\n\n{tables.table(['ours over', 'first call', 'later call', 'memory'], ratios)}"
+
+
+def compiled_costs(name: str, seeds: int) -> list[str]:
+    """Seconds of a first call under `jit`, of a later one, and of a later one on the host."""
+    target = targets.load(name)
+
+    def sample(key: jax.Array, start: jax.Array, **length: int) -> jax.Array:
+        return quiet.sample(key, target.logdensity, start, args=target.args, **length).draws
+
+    inputs = [(jax.random.key(seed), target.random_start(seed)) for seed in range(seeds + 1)]
+    host = partial(sample, num_draws=sample(*inputs[0], target_ess=ESS).shape[1])
+    calls = jax.jit(host), host
+    times = np.array([[_seconds(partial(call, *each)) for call in calls] for each in inputs])
+    return [name, *map(tables.number, (times[0, 0], *np.median(times[1:], axis=0)))]
 
 
 def round_cost(target: targets.Target, repeats: int) -> tuple[int, dict[str, list[float]]]:
@@ -169,26 +184,33 @@ def _round_report(repeats: int) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.headline", description=__doc__)
-    parts = [*RACES, "small", "round"]
+    parts = [*RACES, "small", "compiled", "round"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--seeds", type=int, default=5, help="also the repeats of a round's time")
-    parser.add_argument("--small", nargs="+", default=SMALL, help="the targets of that part")
+    parser.add_argument(
+        "--small", nargs="+", default=SMALL, help="the targets of small and compiled"
+    )
     parser.add_argument("--keep-peers", action="store_true", help="reuse the peers' saved runs")
     options = parser.parse_args()
     if options.seeds < 1:
         parser.error(f"--seeds must be positive, got {options.seeds}.")
     races = [race for part, race in RACES.items() if part in options.parts]
     try:
-        small = targets.select(options.small) if "small" in options.parts else []
+        small = targets.select(options.small) if {"small", "compiled"} & {*options.parts} else []
     except (ValueError, FileNotFoundError) as error:
         parser.error(str(error))
 
     FOLDER.mkdir(parents=True, exist_ok=True)
     for race in races:
         print(cold_race(*race, options.seeds, options.keep_peers), end="\n\n", flush=True)
-    if small:
+    if "small" in options.parts:
         print(small_race(small, options.seeds, options.keep_peers), end="\n\n", flush=True)
     # Last, because from here on this process holds the accelerator, if there is one.
+    if "compiled" in options.parts:
+        with jax.enable_x64(True):
+            lines = [compiled_costs(name, options.seeds) for name in small]
+        headings = ["target", "first under jit, s", "later under jit, s", "later on the host, s"]
+        print(tables.table(headings, lines), end="\n\n", flush=True)
     if "round" in options.parts:
         print(_round_report(options.seeds), end="\n\n")
     print(machine.in_words(machine.describe()))

@@ -48,6 +48,7 @@ def measure(size: int) -> list[str]:
     options = {"args": (gaussian,), "progress": False}
     shape = {"num_chains": CHAINS, "num_midpoints": MIDPOINTS, "num_draws": DRAWS}
     result = prlmc_jax.sample(jax.random.key(0), logdensity, np.zeros(size), **shape, **options)
+    jax.block_until_ready(result)
     peak = peak_mib()
     white = gaussian.whiten(np.asarray(result.draws)).reshape(-1, size)
     stiff = (white @ gaussian.directions).std(axis=0)

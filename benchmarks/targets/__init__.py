@@ -52,6 +52,9 @@ _ORDINARY = (
     multilevel.binomial_glmm,
     multilevel.correlated_slopes,
     multilevel.group_regression,
+    multilevel.meta_regression,
+    multilevel.overdispersed,
+    multilevel.non_centred,
     mixtures.hmm,
     mixtures.mixture,
 )

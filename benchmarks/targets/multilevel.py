@@ -1,4 +1,4 @@
-"""Multilevel regressions on simulated data, written centred, as their authors would.
+"""Multilevel regressions on simulated data, written as their authors would: mostly centred.
 
 A position is (effects, coefficients, logits of correlations, logs of scales). Coefficients are
 N(0, 5²), scales half-N(0, 2²) and correlations LKJ(2). The reference is NUTS on the non-centred
@@ -146,6 +146,54 @@ def group_regression() -> Target:
         return d.normal(y, p.effects[group] + p.coefficients[3] * x, p.scales[1])
 
     return _model("group_regression", population, likelihood, args, groups, 4, 2)
+
+
+def meta_regression() -> Target:
+    """Twelve trials with known errors, whose true effects follow a dose and differ little else."""
+    trials, rng = 12, np.random.default_rng(17)
+    u, errors = (
+        np.column_stack([np.ones(trials), rng.normal(size=trials)]),
+        rng.gamma(4, 0.1, trials),
+    )
+    args = on_device(errors, rng.normal(rng.normal(u @ [-0.6, 0.3], 0.25), errors))
+
+    def population(p: Parameters) -> Population:
+        return u @ p.coefficients, p.scales
+
+    def likelihood(p: Parameters, errors: jax.Array, y: jax.Array) -> jax.Array:
+        return d.normal(y, p.effects, errors)
+
+    return _model("meta_regression", population, likelihood, args, trials, 2, 1)
+
+
+def overdispersed() -> Target:
+    """Sixty counts in 12 groups, with an effect for each group and for each count."""
+    groups, rows, rng = 12, 60, np.random.default_rng(18)
+    log_rate = rng.normal(rng.normal(1.5, 0.6, groups).repeat(rows // groups), 0.3)
+    args = on_device(rng.poisson(np.exp(log_rate)))
+
+    def population(p: Parameters) -> Population:
+        return 0.0, jnp.repeat(p.scales, np.array([groups, rows]))
+
+    def likelihood(p: Parameters, y: jax.Array) -> jax.Array:
+        shared = p.effects[:groups].repeat(rows // groups)
+        return d.poisson(y, p.coefficients + shared + p.effects[groups:])
+
+    return _model("overdispersed", population, likelihood, args, groups + rows, 1, 2)
+
+
+def non_centred() -> Target:
+    """Intercepts of 25 groups, written non-centred although the data pin most of them down."""
+    groups, rows, rng = 25, 300, np.random.default_rng(19)
+    group = rng.choice(groups, rows, p=rng.dirichlet(np.ones(groups)))
+    intercepts, x = rng.normal(1, 0.8, groups), rng.normal(size=rows)
+    args = jnp.asarray(group), *on_device(x, rng.normal(intercepts[group] + 0.4 * x, 0.7))
+
+    def likelihood(p: Parameters, group: jax.Array, x: jax.Array, y: jax.Array) -> jax.Array:
+        (mean, slope), (between, within) = p.coefficients, p.scales
+        return d.normal(y, mean + between * p.effects[group] + slope * x, within)
+
+    return _model("non_centred", lambda p: (0.0, 1.0), likelihood, args, groups, 2, 2)
 
 
 def _crossed_effects(
