@@ -11,6 +11,7 @@ import numpy as np
 
 from prlmc_jax.driver import loop, starts
 from prlmc_jax.driver import width as widths
+from prlmc_jax.driver.random_starts import RandomStarts
 from prlmc_jax.driver.request import make_job
 from prlmc_jax.driver.width import Width
 from prlmc_jax.model import checks
@@ -18,10 +19,11 @@ from prlmc_jax.model.anywhere import fetch, own_rules
 from prlmc_jax.model.batching import Batching, Devices, Setup
 from prlmc_jax.model.layout import Layout, PyTree
 from prlmc_jax.model.potential import LogDensity, potential_of
+from prlmc_jax.model.streams import key_data
 from prlmc_jax.result import Result, record_of
 from prlmc_jax.results.record import Ending, Form
 from prlmc_jax.sampler.round import Kernel
-from prlmc_jax.sampler.snapshot import key_data, unsearched
+from prlmc_jax.sampler.snapshot import unsearched
 
 
 def sample(
@@ -90,7 +92,9 @@ def sample(
     key, kernel = key_data(checks.key(rng_key)), Kernel.of(exact)
     target_bias = checks.positive("target_bias", target_bias)
     thinning = checks.count("thinning", thinning)
-    layout, points = starts.flatten(initial_position, start_per_chain, num_chains)
+    source = initial_position if isinstance(initial_position, RandomStarts) else None
+    first = source.draw(np.int32(0)) if source else initial_position
+    layout, points = starts.flatten(first, start_per_chain, num_chains)
     batching = Batching.checked(devices, None, batch_size)
     potential = potential_of(logdensity_fn, layout, args)
     with own_rules():
@@ -102,7 +106,7 @@ def sample(
             potential, form, setup, kernel, num_draws, target_ess, max_rounds, progress, checkpoint
         )
         snapshot = unsearched(key, setup, points, target_bias, thinning, kernel)
-        return _reported(loop.from_the_start(job, snapshot, points))
+        return _reported(loop.from_the_start(job, snapshot, points, source))
 
 
 def resume(

@@ -49,10 +49,13 @@ def fetch(tree: State) -> State:
 
 
 def while_loop(
-    goes_on: Callable[[State], Array], body: Callable[[State], State], state: State
+    goes_on: Callable[[State], Array],
+    body: Callable[[State], State],
+    state: State,
+    reads: Any = None,
 ) -> State:
-    """`lax.while_loop` if the state is traced, and else Python's. The state keeps its types."""
-    if is_traced(state):
+    """Python's loop, or JAX's if the state or what the body `reads` is traced. Types are kept."""
+    if is_traced((state, reads)):
         return lax.while_loop(goes_on, lambda old: typed_like(old, body(old)), state)
     while goes_on(state):
         state = typed_like(state, body(state))

@@ -9,6 +9,7 @@ from collections.abc import Collection, Mapping
 import jax
 import jax.numpy as jnp
 
+from prlmc_jax.model.anywhere import namespace
 from prlmc_jax.numpyro.sites import Kind, Sites
 
 _RING_WIDTH = 0.35  # A narrower ring needs shorter steps, and a wider one reaches the centre.
@@ -26,7 +27,8 @@ def find(sites: Sites) -> list[str]:
 
 def to_plane(values: Mapping[str, jax.Array], names: Collection[str]) -> dict[str, jax.Array]:
     """Give each angle a last axis of length 2."""
-    points = {name: jnp.stack([jnp.cos(values[name]), jnp.sin(values[name])], -1) for name in names}
+    xp = namespace(values)
+    points = {name: xp.stack([xp.cos(values[name]), xp.sin(values[name])], -1) for name in names}
     return {**values, **points}
 
 

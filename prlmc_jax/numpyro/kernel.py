@@ -194,7 +194,7 @@ class PRKLMC(MCMCKernel):  # type: ignore[misc]
             )
             return jax.tree.map(jnp.asarray, as_position(init_params))
         position, self._functions = initialize(
-            key,
+            _typed(key),
             self.model,
             self._init_strategy,
             args,

@@ -4,13 +4,17 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from numpyro import handlers
 from numpyro.infer.util import constrain_fn, potential_energy
 
+from prlmc_jax.driver.starts import flatten
 from prlmc_jax.model import checks
+from prlmc_jax.model.anywhere import own_rules
+from prlmc_jax.model.batching import Setup
 from prlmc_jax.model.forward_mode import in_forward_mode
 from prlmc_jax.model.layout import PyTree
-from prlmc_jax.model.potential import LogDensity
+from prlmc_jax.model.potential import LogDensity, potential_of
 from prlmc_jax.numpyro import angles, partly_observed, starts
 from prlmc_jax.numpyro.sites import FixedKey, Kind, Sites, survey
 from prlmc_jax.numpyro.sites import Model as Model
@@ -29,23 +33,24 @@ class ModelFunctions(NamedTuple):
 
 
 def initialize(
-    key: jax.Array,
+    keys: jax.Array,
     model: Model,
     init_strategy: Callable[..., Any],
     args: tuple[Any, ...],
     kwargs: Mapping[str, Any],
     *,
     forward_mode_differentiation: bool = False,
-    sites: Sites | None = None,
 ) -> tuple[PyTree, ModelFunctions]:
     """An unconstrained start, or one for each of a batch of keys, and the model's functions."""
-    sites = sites or survey(model, tuple(args), dict(kwargs))
+    sites = survey(model, tuple(args), dict(kwargs))
     functions = functions_of(sites, forward_mode_differentiation)
-    potential = functions.potential(*args, **kwargs)
-    position = starts.find(key, sites, potential, init_strategy, args, kwargs)
-    if notice := partly_observed.notice(sites, args, kwargs):
-        checks.warn(notice, UserWarning)
-    return position, functions
+    source = starts.random(keys.reshape(-1)[0], keys.size, sites, init_strategy, args, kwargs)
+    layout, rows = flatten(source.draw(np.int32(0)), True, None)
+    potential = potential_of(functions.logdensity_fn(args, kwargs), layout)
+    with own_rules():
+        rows, _ = source.finite(potential, Setup(keys.size, 1), layout, rows)
+    partly_observed.announce(sites, args, kwargs)
+    return layout.unflatten(rows.reshape(*keys.shape, -1)), functions
 
 
 def functions_of(sites: Sites, forward_mode_differentiation: bool) -> ModelFunctions:

@@ -58,13 +58,13 @@ def filled(values: Mapping[str, Any], names: Collection[str]) -> dict[str, Any]:
     return {**values, **{name: v for name, v in whole.items() if v.shape == values[name].shape}}
 
 
-def notice(sites: Sites, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> str | None:
-    """A message that names the unused entries, if there are any and their values can be read."""
+def announce(sites: Sites, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> None:
+    """Name the unused entries in a warning, if there are any and their values can be read."""
     if not (names := find(sites)):
-        return None
+        return
     masks = read(lambda trace: {n: _unused(trace, n) for n in names}, sites.model, args, kwargs)
     if checks.is_traced(masks):
-        return None
+        return
     masks = jax.device_get(masks)
     entries = [
         f"{name}_unobserved{index.tolist() or ''}"
@@ -72,10 +72,11 @@ def notice(sites: Sites, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> st
         for index in np.argwhere(mask)[:_MOST_NAMED]
     ]
     if not entries:
-        return None
+        return
     others = sum(int(mask.sum()) for mask in masks.values()) - len(entries)
-    return (
+    checks.warn(
         f"The model does not use {', '.join(entries)}{f' and {others} more' if others else ''}, "
         "because obs_mask marks those entries as observed. Ignore their draws: they have no "
-        "effect on the rest of the posterior."
+        "effect on the rest of the posterior.",
+        UserWarning,
     )

@@ -10,8 +10,8 @@ from prlmc_jax import sampling
 from prlmc_jax.driver.width import DEFAULT_CHAINS
 from prlmc_jax.model import checks
 from prlmc_jax.model.layout import PyTree
-from prlmc_jax.numpyro import angles
-from prlmc_jax.numpyro.model import functions_of, initialize
+from prlmc_jax.numpyro import angles, partly_observed, starts
+from prlmc_jax.numpyro.model import functions_of
 from prlmc_jax.numpyro.sites import Model, survey
 from prlmc_jax.numpyro.variables import variables_of
 from prlmc_jax.result import Result, record_of
@@ -59,24 +59,16 @@ def sample(
         >>> round(float(result.draws["rate"].mean()))
         4
     """
-    init_key, key = jax.random.split(checks.key(rng_key))
     count = DEFAULT_CHAINS if num_chains is None else checks.count("num_chains", num_chains)
-    keys = jax.random.split(init_key, count)
-    kwargs = _checked(args, kwargs, keep)
+    key, kwargs = checks.key(rng_key), _checked(args, kwargs, keep)
     sites = survey(model, tuple(args), kwargs)
-    positions, functions = initialize(
-        keys,
-        model,
-        init_strategy,
-        args,
-        kwargs,
-        forward_mode_differentiation=forward_mode_differentiation,
-        sites=sites,
-    )
+    functions = functions_of(sites, forward_mode_differentiation)
+    source = starts.random(key, count, sites, init_strategy, args, kwargs)
+    partly_observed.announce(sites, args, kwargs)
     return sampling.sample(
         key,
         functions.logdensity_fn(args, kwargs),
-        positions,
+        source,
         start_per_chain=True,
         num_chains=num_chains,
         keep=variables_of(sites, functions, args, kwargs, keep),

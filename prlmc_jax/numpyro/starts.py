@@ -1,4 +1,4 @@
-"""Draw starts for a NumPyro model, as `initialize_model` does but in a program that is shared."""
+"""Draw starts for a NumPyro model, as `initialize_model` does but with little or no compiling."""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -11,24 +11,23 @@ from jax import lax
 from numpyro.distributions import biject_to
 from numpyro.infer import init_to_uniform
 
-from prlmc_jax.model import checks, programs, tracing
-from prlmc_jax.model.forward_mode import in_forward_mode
+from prlmc_jax.driver.random_starts import RandomStarts
+from prlmc_jax.model import programs, streams, tracing
+from prlmc_jax.model.anywhere import Array, fetch
 from prlmc_jax.model.layout import Layout, PyTree
 from prlmc_jax.numpyro import angles
 from prlmc_jax.numpyro.sites import Sites, Trace, any_trace
 
-_ATTEMPTS = 100
 
-
-def find(
-    keys: jax.Array,
+def random(
+    key: jax.Array,
+    count: int,
     sites: Sites,
-    potential: Callable[[PyTree], jax.Array],
     init_strategy: Callable[..., Any],
     args: tuple[Any, ...],
     kwargs: Mapping[str, Any],
-) -> PyTree:
-    """For each key, a position at which the potential and its gradient are finite."""
+) -> RandomStarts:
+    """Unconstrained starts for `count` chains."""
     if not callable(init_strategy):
         raise TypeError(
             f"init_strategy must be one of NumPyro's, such as init_to_median, but got "
@@ -36,30 +35,29 @@ def find(
         )
     strategy = init_strategy if isinstance(init_strategy, functools.partial) else init_strategy()
     run = functools.partial(any_trace, sites.model, args, kwargs, init_strategy=strategy)
+    data, layout = streams.key_data(key), Layout.of(sites.unconstrained)
 
-    def attempt(key: jax.Array) -> tuple[PyTree, jax.Array]:
-        if strategy.func is init_to_uniform:
-            values = _uniform(key, sites, strategy.keywords.get("radius", 2))
-        else:
-            values = _unconstrained(run(key), sites)
-        position = angles.to_plane(values, angles.find(sites))
-        checked = jax.tree.leaves(_value_and_gradient(potential, position))
-        return position, jnp.stack([jnp.isfinite(leaf).all() for leaf in checked]).all()
+    def uniform(stream: Array) -> PyTree:
+        radius = strategy.keywords.get("radius", 2)
+        return layout.unflatten(radius * streams.uniform(data, stream, (count, layout.size)))
 
-    if not jnp.issubdtype(keys.dtype, jax.dtypes.prng_key):
-        keys = jax.random.wrap_key_data(keys)
-    staged = tracing.stage(attempt, jax.ShapeDtypeStruct((), keys.dtype))
-    positions, is_valid = programs.call(_first_valid, staged, keys)
-    if not checks.is_traced(is_valid) and not np.all(is_valid):
-        raise RuntimeError(_explanation(run(0)))
-    return positions
+    values: Callable[[Array], PyTree] = uniform
+    if strategy.func is not init_to_uniform:
+        like = jax.eval_shape(streams.key_of, data, np.int32(0))
+        staged = tracing.stage(lambda key: _unconstrained(run(key), sites), like)
+        values = functools.partial(programs.call, _for_each, staged, data, np.arange(count))
+
+    def draw(attempt: Array) -> PyTree:
+        return angles.to_plane(fetch(values(streams.STARTS - attempt)), angles.find(sites))
+
+    return RandomStarts(draw, lambda _: RuntimeError(_explanation(run(0))))
 
 
-def _uniform(key: jax.Array, sites: Sites, radius: float) -> dict[str, jax.Array]:
-    """One call of the generator serves every site, because each call is slow to compile."""
-    layout = Layout.of(sites.unconstrained)
-    flat = jax.random.uniform(key, (layout.size,), layout.dtype, -radius, radius)
-    return dict(layout.unflatten(flat))
+def _for_each(
+    start: Callable[[Array], PyTree], data: Array, chains: Array, stream: Array
+) -> PyTree:
+    key = streams.key_of(data, stream)
+    return lax.map(lambda chain: start(jax.random.fold_in(key, chain)), chains)
 
 
 def _unconstrained(trace: Trace, sites: Sites) -> dict[str, jax.Array]:
@@ -68,30 +66,6 @@ def _unconstrained(trace: Trace, sites: Sites) -> dict[str, jax.Array]:
         return jnp.broadcast_to(biject_to(trace[name]["fn"].support).inv(value), like.shape)
 
     return {name: leaf(name, like) for name, like in sites.unconstrained.items()}
-
-
-def _value_and_gradient(potential: Callable[[PyTree], jax.Array], position: PyTree) -> Any:
-    try:
-        return jax.value_and_grad(potential)(position)
-    except ValueError as error:
-        if "Reverse-mode" not in str(error):
-            raise
-        return jax.value_and_grad(in_forward_mode(potential))(position)
-
-
-def _first_valid(attempt: Callable[[jax.Array], Any], keys: jax.Array) -> Any:
-    def search(key: jax.Array) -> Any:
-        def goes_on(carry: Any) -> Any:
-            count, (_, is_valid) = carry
-            return (count < _ATTEMPTS) & ~is_valid
-
-        def again(carry: Any) -> Any:
-            return carry[0] + 1, attempt(jax.random.fold_in(key, carry[0]))
-
-        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, key))
-        return lax.while_loop(goes_on, again, (jnp.uint32(0), nothing))[1]
-
-    return lax.map(search, keys) if keys.ndim else search(keys)
 
 
 def _explanation(trace: Trace) -> str:

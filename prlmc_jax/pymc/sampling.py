@@ -75,10 +75,10 @@ def sample(
         variables = variables_of(pymc_model, formula, names, example, keep)
         if return_inferencedata and keep is None:
             inference_data.rehearse(pymc_model, formula, variables, names, conversion)
-        positions = starts.finite(pymc_model, logdensity_fn, drawers, rng)
+        source = starts.random(pymc_model, drawers, rng)
         key = jax.random.key(rng.integers(2**31))
         result = sampling.sample(
-            key, logdensity_fn, positions, start_per_chain=True, keep=variables, **options
+            key, logdensity_fn, source, start_per_chain=True, keep=variables, **options
         )
     if not return_inferencedata:
         return result

@@ -8,13 +8,12 @@ import numpy as np
 from pymc.initial_point import make_initial_point_fn
 from pymc.util import get_untransformed_name, is_transformed_name
 
-from prlmc_jax.model import programs, tracing
+from prlmc_jax.driver.random_starts import RandomStarts
+from prlmc_jax.model.layout import PyTree
 from prlmc_jax.pymc import graph
 
 Point = dict[str, np.ndarray]
 InitialValues = Mapping[Any, Any] | Sequence[Mapping[Any, Any] | None] | None
-
-_ATTEMPTS = 11  # As in PyMC.
 
 
 def drawers(model: Any, initvals: InitialValues, num_chains: int) -> list[Callable[[int], Point]]:
@@ -29,30 +28,27 @@ def drawers(model: Any, initvals: InitialValues, num_chains: int) -> list[Callab
     return [_drawer(model, values) for values in initvals]
 
 
-def finite(
-    model: Any,
-    logdensity_fn: Callable[[Point], jax.Array],
-    drawers: Sequence[Callable[[int], Point]],
-    rng: np.random.Generator,
-) -> Point:
-    """Starts at which the density is finite, stacked along a first axis."""
-    points = [draw(_seed(rng)) for draw in drawers]
-    staged = tracing.stage(logdensity_fn, points[0])
-    for _ in range(_ATTEMPTS):
-        stacked: Point = jax.tree.map(lambda *leaves: np.stack(leaves), *points)
-        with jax.debug_nans(False):
-            bad = np.flatnonzero(~np.isfinite(programs.call(_at_each, staged, stacked)))
-        if not bad.size:
-            return stacked
-        worst = points[bad[0]]
-        for chain in bad.tolist():
-            points[chain] = drawers[chain](_seed(rng))
-    terms = graph.values(model, graph.terms(model), worst)(jax.device_put(worst))
-    culprits = [name for name, value in terms.items() if not np.isfinite(value)]
-    raise ValueError(
-        f"The log density of {culprits} is not finite at the start. Check that the data are inside "
-        "the support, or pass initvals. model.debug() shows the values."
-    )
+def random(
+    model: Any, drawers: Sequence[Callable[[int], Point]], rng: np.random.Generator
+) -> RandomStarts:
+    """A start from each drawer, stacked along a first axis."""
+    entropy = int(rng.integers(2**63))
+
+    def draw(attempt: int) -> PyTree:
+        seeds = np.random.default_rng([entropy, attempt]).integers(2**30, size=len(drawers))
+        points = [drawer(seed) for drawer, seed in zip(drawers, seeds.tolist(), strict=True)]
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *points)
+
+    def refusal(point: Point) -> Exception:
+        terms = graph.values(model, graph.terms(model), point)(jax.device_put(point))
+        culprits = [name for name, value in terms.items() if not np.isfinite(value)]
+        cause = f"log density of {culprits}" if culprits else "gradient of the log density"
+        return ValueError(
+            f"The {cause} is not finite at the start. Check that the data are inside the support, "
+            "or pass initvals. model.debug() shows the values."
+        )
+
+    return RandomStarts(draw, refusal)
 
 
 def _drawer(model: Any, values: Mapping[Any, Any] | None) -> Callable[[int], Point]:
@@ -67,12 +63,3 @@ def _drawer(model: Any, values: Mapping[Any, Any] | None) -> Callable[[int], Poi
         model=model, overrides=dict(values or {}), jitter_rvs=set(model.free_RVs)
     )
     return lambda seed: {name: np.array(value) for name, value in draw(seed).items()}
-
-
-def _at_each(logdensity_fn: Callable[[Point], jax.Array], points: Point) -> jax.Array:
-    values: jax.Array = jax.lax.map(logdensity_fn, points)
-    return values
-
-
-def _seed(rng: np.random.Generator) -> int:
-    return int(rng.integers(2**30))

@@ -1,11 +1,8 @@
 """Where a run stands between stages, and how it gets there from the user's key and start."""
 
 import functools
-import math
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
@@ -13,7 +10,8 @@ from prlmc_jax.geometry import bend as bends
 from prlmc_jax.geometry import frame as frames
 from prlmc_jax.geometry import laplace, search
 from prlmc_jax.geometry.search import Modes
-from prlmc_jax.model.anywhere import Array, fetch, namespace, typed_like
+from prlmc_jax.model import streams
+from prlmc_jax.model.anywhere import Array, namespace, typed_like
 from prlmc_jax.model.batching import Setup, in_batches
 from prlmc_jax.model.layout import epsilon
 from prlmc_jax.sampler import tally
@@ -69,19 +67,6 @@ class Snapshot(NamedTuple):
         return self.has_bad_start | is_flat | has_run_away
 
 
-def key_data(key: jax.Array) -> Array:
-    """A key of any implementation as the data of a threefry key."""
-    if str(jax.random.key_impl(key)) == "threefry2x32":  # This way compiles nothing.
-        return fetch(jax.random.key_data(key))
-    return fetch(jax.random.bits(key, (2,), jnp.uint32))
-
-
-def key_of(data: jax.Array, round_number: Array) -> jax.Array:
-    """Threefry's streams are independent even for related keys, and `fold_in` compiles slowly."""
-    offset = jnp.uint32(round_number + 1) * np.array([0x9E3779B9, 0], np.uint32)
-    return jnp.asarray(jax.random.wrap_key_data(data + offset, impl="threefry2x32"))
-
-
 def unsearched(
     key: Array, setup: Setup, starts: Array, target_bias: float, thinning: int, kernel: Kernel
 ) -> Snapshot:
@@ -112,9 +97,10 @@ def searched(
 ) -> Snapshot:
     """Search from one row of `starts`, or one for each chain, and put the chains at the mass."""
     xp = namespace(snapshot, starts)
-    noise = _noise(snapshot.key, search.noise_shape(starts, setup.width)).astype(starts.dtype)
+    shape = search.noise_shape(starts, setup.width)
+    noise = streams.uniform(snapshot.key, streams.SEARCH, shape).astype(starts.dtype)
     evaluate = functools.partial(in_batches, potential, setup)
-    found = search.search(evaluate, setup.width, starts, noise, max_rounds - 1)
+    found = search.search(evaluate, setup.width, starts, noise, max_rounds - snapshot.rounds - 1)
     values = xp.where(xp.isfinite(found.values).all(), found.values, np.inf)
     values = xp.where(found.rounds > 0, values, np.nan)
     # A chain in another mode feels the pull of the frame's center, which a short step can balance.
@@ -140,16 +126,3 @@ def with_chains(snapshot: Snapshot, setup: Setup) -> Snapshot:
 
 def _dealt(rows: Array, setup: Setup) -> Array:
     return rows[np.arange(setup.num_chains) % len(rows)]
-
-
-def _noise(key: Array, shape: tuple[int, int]) -> Array:
-    """Uniform numbers in ±1, by the finaliser of MurmurHash3. Starts need no better, and JAX's
-    generator takes longer to compile than the whole search does to run.
-    """
-    xp = namespace(key)
-    bits = xp.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
-    for word in key[0], key[1]:
-        bits = bits + word
-        for shift, factor in (16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1):
-            bits = (bits ^ (bits >> shift)) * np.uint32(factor)
-    return (bits.astype(np.float32) + 0.5) / np.float32(2**31) - 1

@@ -26,6 +26,7 @@ from prlmc_jax.model.anywhere import (
     with_row,
 )
 from prlmc_jax.model.batching import Point, Setup
+from prlmc_jax.model.streams import key_of
 from prlmc_jax.sampler import bias, history, retune, tally
 from prlmc_jax.sampler.history import History
 from prlmc_jax.sampler.round import (
@@ -39,7 +40,7 @@ from prlmc_jax.sampler.round import (
     propose,
     reframe,
 )
-from prlmc_jax.sampler.snapshot import FIRST_STAGE, Snapshot, key_of, with_chains
+from prlmc_jax.sampler.snapshot import FIRST_STAGE, Snapshot, with_chains
 from prlmc_jax.sampler.tally import Tally
 
 LONGEST_WARMUP = 1500

@@ -16,9 +16,10 @@ from jax.tree_util import Partial
 
 from prlmc_jax.model.anywhere import Array, select, when
 from prlmc_jax.model.batching import Setup
+from prlmc_jax.model.streams import key_data
 from prlmc_jax.sampler import bias, retune, stages
 from prlmc_jax.sampler.round import Draw, Kernel
-from prlmc_jax.sampler.snapshot import Snapshot, key_data, searched, unsearched
+from prlmc_jax.sampler.snapshot import Snapshot, searched, unsearched
 from prlmc_jax.sampler.stages import Run
 
 _SHORTEST_EVIDENCE = 100.0  # simulated time

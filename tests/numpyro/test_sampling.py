@@ -202,3 +202,16 @@ def test_a_while_loop_is_sampled_in_forward_mode():
 def test_a_while_loop_gets_a_start_without_the_flag():
     start, _ = initialize(KEY, series, init_to_uniform, (6.0,), {})
     assert abs(start["rate"]) < 2
+
+
+def test_a_run_checks_its_starts_with_the_gradient_that_it_samples_with(caplog):
+    def bounded():
+        level = numpyro.sample("level", dist.Normal(6.0))
+        numpyro.factor("wall", jnp.where(level > 1, 0.0, -jnp.inf))  # Most starts are behind it.
+
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        result = prlmc_jax.numpyro.sample(KEY, bounded, num_draws=100)
+    assert_law(result.draws["level"], scipy.stats.norm(6))
+    names = [line.split()[1] for line in compilations(caplog) if line.startswith("Compiling")]
+    of_the_model = [name for name in names if name not in ("jit(propose)", "jit(_absorb)")]
+    assert of_the_model == ["jit(_gradients)", "jit(_recorded)"]

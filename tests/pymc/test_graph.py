@@ -8,6 +8,9 @@ import pytest
 from pytensor.compile.ops import wrap_py
 
 from benchmarks import pymc_models
+from prlmc_jax.driver.starts import flatten
+from prlmc_jax.model.batching import Setup
+from prlmc_jax.model.potential import potential_of
 from prlmc_jax.pymc import graph, spellings, starts
 
 pytestmark = pytest.mark.filterwarnings("ignore:Data in")
@@ -93,9 +96,12 @@ def test_starts_are_near_initvals_and_drawn_again_until_finite():
         x = pm.Normal("x")
         pm.Potential("wall", pt.switch(abs(x) > 9.5, 0, -np.inf))
     drawers = starts.drawers(model, [{"x": 10.0}, {x: -10.0}] * 8, 16)
-    logdensity_fn = graph.logdensity(model, {"x": 0.0})
-    found = starts.finite(model, logdensity_fn, drawers, spellings.generator(0))["x"]
-    signed = found * np.tile([1, -1], 8)
+    source = starts.random(model, drawers, spellings.generator(0))
+    layout, rows = flatten(source.draw(0), True, 16)
+    potential = potential_of(graph.logdensity(model, {"x": 0.0}), layout)
+    found, rounds = source.finite(potential, Setup(16, 1), layout, rows)
+    assert rounds > 1
+    signed = found[:, 0] * np.tile([1, -1], 8)
     assert ((signed > 9.5) & (signed < 11)).all()
     assert len(set(signed)) == 16
 

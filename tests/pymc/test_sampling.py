@@ -177,7 +177,7 @@ def test_an_improper_variable_is_named_with_its_coordinate():
 )
 @pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning")
 def test_bad_arguments_are_explained_before_the_run(model, options, error, message, monkeypatch):
-    monkeypatch.delattr(prlmc_jax.sampling, "sample")
+    monkeypatch.delattr("prlmc_jax.driver.loop.on_host")
     with pytest.raises(error, match=message):
         sample(**options)
 
