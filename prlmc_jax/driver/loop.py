@@ -11,7 +11,7 @@ import numpy as np
 from prlmc_jax.driver import starts, stopping, traced
 from prlmc_jax.driver.interrupts import Interrupts
 from prlmc_jax.driver.progress import Bar
-from prlmc_jax.driver.random_starts import RandomStarts
+from prlmc_jax.driver.random_starts import RandomStarts, searched_from
 from prlmc_jax.driver.request import Job
 from prlmc_jax.driver.store import Store
 from prlmc_jax.model import checks
@@ -23,7 +23,7 @@ from prlmc_jax.results.diagnostics import flat_ess
 from prlmc_jax.results.record import Ending, Record
 from prlmc_jax.sampler import stages
 from prlmc_jax.sampler.round import Draw
-from prlmc_jax.sampler.snapshot import Snapshot, searched
+from prlmc_jax.sampler.snapshot import Snapshot
 from prlmc_jax.sampler.stages import Run
 
 _SECONDS_BETWEEN_SAVES = 2.0
@@ -33,19 +33,12 @@ def from_the_start(
     job: Job, snapshot: Snapshot, points: Array, source: RandomStarts | None
 ) -> Result:
     """Run a job from a snapshot that has not searched, and from `starts.flatten`'s `points`."""
-
-    def started() -> tuple[Snapshot, Array]:
-        rows = points.reshape(-1, points.shape[-1])
-        if source is None:
-            return snapshot, rows
-        rows, rounds = source.finite(job.potential, job.warmup, job.form.layout, rows)
-        return snapshot._replace(rounds=rounds), rows
-
+    rows = points.reshape(-1, points.shape[-1])
     if checks.is_traced((snapshot, job.potential, job.recorder)):
-        return from_record(traced.collect(job, *started()))
+        return from_record(traced.collect(job, source, snapshot, rows))
     with ThreadPoolExecutor() as pool:  # The rounds compile while the search goes on.
         stages.compile_ahead(job.warmup, snapshot, pool.submit)
-        snapshot = searched(job.potential, job.warmup, *started(), job.max_rounds)
+        snapshot = searched_from(source, job, snapshot, rows, job.max_rounds)
     if snapshot.has_bad_start:
         raise ValueError(starts.explain(job.potential, job.form.layout, points))
     return on_host(job, job.warmup, snapshot)

@@ -6,9 +6,11 @@ from collections.abc import Callable
 import numpy as np
 from jax.tree_util import Partial
 
+from prlmc_jax.driver.request import Job
 from prlmc_jax.model.anywhere import Array, fetch, select, while_loop
 from prlmc_jax.model.batching import Setup, in_batches
 from prlmc_jax.model.layout import Layout, PyTree
+from prlmc_jax.sampler.snapshot import Snapshot, searched
 
 _MOST_ATTEMPTS = 100  # as in NumPyro
 
@@ -19,6 +21,7 @@ class RandomStarts:
 
     draw: Callable[[Array], PyTree]  # one for each chain, given the number of the attempt
     refusal: Callable[[PyTree], Exception]  # for one chain's start that stayed bad
+    are_alike: bool = True  # If not, the user has placed each chain.
 
     def finite(
         self, potential: Partial, setup: Setup, layout: Layout, rows: Array
@@ -41,3 +44,14 @@ class RandomStarts:
         if isinstance(is_good, np.ndarray) and not is_good.all():
             raise self.refusal(layout.unflatten(rows[np.argmin(is_good)]))
         return rows, count * -(-len(rows) // setup.width)
+
+
+def searched_from(
+    source: RandomStarts | None, job: Job, snapshot: Snapshot, rows: Array, max_rounds: Array
+) -> Snapshot:
+    """The snapshot after the search, from the `source` if there is one, and else from `rows`."""
+    if source is None:
+        return searched(job.potential, job.warmup, snapshot, rows, max_rounds)
+    rows, rounds = source.finite(job.potential, job.warmup, job.form.layout, rows)
+    snapshot = snapshot._replace(rounds=rounds)
+    return searched(job.potential, job.warmup, snapshot, rows, max_rounds, source.are_alike)

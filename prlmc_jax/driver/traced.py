@@ -10,16 +10,17 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from prlmc_jax.driver.random_starts import RandomStarts, searched_from
 from prlmc_jax.driver.request import Job
 from prlmc_jax.model.anywhere import select
 from prlmc_jax.results.record import Ending, Record
 from prlmc_jax.sampler import stages
 from prlmc_jax.sampler.round import Draw
-from prlmc_jax.sampler.snapshot import Snapshot, searched
+from prlmc_jax.sampler.snapshot import Snapshot
 from prlmc_jax.sampler.stages import Run
 
 
-def collect(job: Job, snapshot: Snapshot, starts: jax.Array) -> Record:
+def collect(job: Job, source: RandomStarts | None, snapshot: Snapshot, starts: jax.Array) -> Record:
     """Search, warm up and collect `job.num_draws` draws. Those that are not reached stay NaN."""
     if job.num_draws is None or job.checkpoint is not None:
         raise ValueError(
@@ -27,12 +28,17 @@ def collect(job: Job, snapshot: Snapshot, starts: jax.Array) -> Record:
             "no files. Pass num_draws alone, or call sample outside them: it compiles itself."
         )
     # Inside jit every array is a tracer, which tells the code that runs anywhere where it is.
-    program = jax.jit(functools.partial(_collected, job, job.num_draws))
+    program = jax.jit(functools.partial(_collected, job, source, job.num_draws))
     return job.record(job.setup, *program(snapshot, starts, job.max_rounds))
 
 
 def _collected(
-    job: Job, num_draws: int, snapshot: Snapshot, starts: jax.Array, max_rounds: jax.Array
+    job: Job,
+    source: RandomStarts | None,
+    num_draws: int,
+    snapshot: Snapshot,
+    starts: jax.Array,
+    max_rounds: jax.Array,
 ) -> tuple[Snapshot, Draw, jax.Array]:
     last_round = max_rounds.astype(jnp.int32)
 
@@ -52,7 +58,7 @@ def _collected(
         run = stages.reviewed_if_due(job.setup, run, may_drop=True)
         return run, draws, (count + ready) * run.reviewed.warm
 
-    snapshot = searched(job.potential, job.warmup, snapshot, starts, last_round)
+    snapshot = searched_from(source, job, snapshot, starts, last_round)
     run = stages.ready_to_draw(job.potential, job.warmup, job.setup, snapshot, last_round)
     blank = job.blank(job.setup, num_draws, jnp)
     run, draws, count = lax.while_loop(goes_on, more, (run, blank, jnp.int32(0)))

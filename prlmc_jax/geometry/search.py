@@ -74,9 +74,17 @@ def noise_shape(starts: Array, width: int) -> tuple[int, int]:
 
 
 def search(
-    evaluate: Callable[[Array], Point], width: int, starts: Array, noise: Array, max_rounds: Array
+    evaluate: Callable[[Array], Point],
+    width: int,
+    starts: Array,
+    noise: Array,
+    max_rounds: Array,
+    may_split: bool,
 ) -> Found:
-    """Find where the chains should begin. `starts` has one row, or one for each chain."""
+    """Find where the chains should begin. `starts` has one row, or one for each chain.
+
+    If they `may_split`, each keeps the mode of its own start, unless that is negligible.
+    """
     xp, num_scouts = namespace(starts, noise), _num_scouts(starts, width)
     lanes = rounded_up(_FEWEST_TRIALS + num_scouts, width)
     probe = Probe(evaluate, width, lanes - num_scouts, lanes // width, noise, max_rounds)
@@ -103,7 +111,7 @@ def search(
     weights = weights / xp.maximum(weights.sum(), 1)
     is_owned = (state.owners >= 0) & (state.owners < state.count)
     owners = xp.where(is_owned, state.owners, 0)[: len(starts)]
-    stays = is_owned[: len(starts)] & (weights[owners] >= NEGLIGIBLE) & (len(starts) > 1)
+    stays = is_owned[: len(starts)] & (weights[owners] >= NEGLIGIBLE) & may_split
     best, rounds = laplace.retreat(probe, state.best, state.party.rounds)
     stays &= best.is_mode | (state.masses[owners] != state.best.mass)
     own = state.positions[owners], state.values[owners]

@@ -43,7 +43,7 @@ def sample(
             needs funsor, and are not among the draws.
         args: The model's positional arguments.
         kwargs: Its keyword arguments.
-        init_strategy: One of NumPyro's. It gives each chain a start of its own.
+        init_strategy: One of NumPyro's. It draws the starts of the search, one for each chain.
         num_chains: The chains, which share one warm-up: 16, unless `width` is given.
         keep: A function of that dict of sites, whose output is stored in its place.
         forward_mode_differentiation: Take gradients in forward mode, as a `lax.while_loop` needs.

@@ -48,7 +48,7 @@ def random(
             "or pass initvals. model.debug() shows the values."
         )
 
-    return RandomStarts(draw, refusal)
+    return RandomStarts(draw, refusal, are_alike=len(set(drawers)) == 1)
 
 
 def _drawer(model: Any, values: Mapping[Any, Any] | None) -> Callable[[int], Point]:

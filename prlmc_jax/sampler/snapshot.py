@@ -93,14 +93,24 @@ def unsearched(
 
 
 def searched(
-    potential: Partial, setup: Setup, snapshot: Snapshot, starts: Array, max_rounds: Array
+    potential: Partial,
+    setup: Setup,
+    snapshot: Snapshot,
+    starts: Array,
+    max_rounds: Array,
+    are_alike: bool = False,
 ) -> Snapshot:
-    """Search from one row of `starts`, or one for each chain, and put the chains at the mass."""
+    """Search from one row of `starts`, or one for each chain, and put the chains at the mass.
+
+    Starts that `are_alike` differ only by chance, which is no reason to keep chains in several
+    modes: their shares would mean nothing, and no one frame would suit them.
+    """
     xp = namespace(snapshot, starts)
     shape = search.noise_shape(starts, setup.width)
     noise = streams.uniform(snapshot.key, streams.SEARCH, shape).astype(starts.dtype)
     evaluate = functools.partial(in_batches, potential, setup)
-    found = search.search(evaluate, setup.width, starts, noise, max_rounds - snapshot.rounds - 1)
+    budget, may_split = max_rounds - snapshot.rounds - 1, len(starts) > 1 and not are_alike
+    found = search.search(evaluate, setup.width, starts, noise, budget, may_split)
     values = xp.where(xp.isfinite(found.values).all(), found.values, np.inf)
     values = xp.where(found.rounds > 0, values, np.nan)
     # A chain in another mode feels the pull of the frame's center, which a short step can balance.

@@ -215,3 +215,32 @@ def test_a_run_checks_its_starts_with_the_gradient_that_it_samples_with(caplog):
     names = [line.split()[1] for line in compilations(caplog) if line.startswith("Compiling")]
     of_the_model = [name for name in names if name not in ("jit(propose)", "jit(_absorb)")]
     assert of_the_model == ["jit(_gradients)", "jit(_recorded)"]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_mixture_gives_clean_draws_of_one_labelling_and_reports_the_other(seed):
+    y = np.repeat([-3.0, 3.0], 24)  # Each mean is then N(±72/25, 1/25), in either order.
+
+    def mixture():
+        means = numpyro.sample("means", dist.Normal().expand([2]).to_event(1))
+        halves = dist.Categorical(np.array([0.5, 0.5]))
+        numpyro.sample("y", dist.MixtureSameFamily(halves, dist.Normal(means)), obs=y)
+
+    with pytest.warns(prlmc_jax.SamplingWarning, match="modes, with weights near 0.50, 0.50"):
+        result = prlmc_jax.numpyro.sample(jax.random.key(seed), mixture, target_ess=1000)
+    assert len(result.warnings()) == 1
+    assert_moments(np.sort(result.draws["means"]), np.array([-72, 72]) / 25, 1 / 5)
+
+
+@pytest.mark.slow
+def test_starts_are_drawn_again_under_vmap_over_the_data():
+    def draws(wall):
+        def bounded():
+            level = numpyro.sample("level", dist.Normal(wall + 5))
+            numpyro.factor("wall", jnp.where(level > wall, 0.0, -jnp.inf))
+
+        return prlmc_jax.numpyro.sample(KEY, bounded, num_draws=100).draws["level"]
+
+    walls = jnp.array([1.0, -3.0])
+    for wall, found in zip(walls, jax.vmap(draws)(walls), strict=True):
+        assert_moments(found, wall + 5, 1.0)

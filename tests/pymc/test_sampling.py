@@ -182,6 +182,16 @@ def test_bad_arguments_are_explained_before_the_run(model, options, error, messa
         sample(**options)
 
 
+@pytest.mark.parametrize(("initvals", "num_sides"), [(None, 1), ([{"x": -4}, {"x": 4}] * 8, 2)])
+def test_only_chains_that_were_placed_one_by_one_keep_their_modes(initvals, num_sides):
+    with pm.Model():
+        pm.NormalMixture("x", [0.5, 0.5], [-4.0, 4.0], 0.5)
+        with pytest.warns(prlmc_jax.SamplingWarning) as caught:
+            x = sample(initvals=initvals).posterior["x"]
+    assert "2 or more separated modes" in " ".join(str(each.message) for each in caught)
+    assert len(np.unique(np.sign(x.mean("draw")))) == num_sides
+
+
 def test_a_missing_model_is_explained():
     with pytest.raises(TypeError, match="pass model="):
         sample()
