@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.tree_util import Partial
 
-from prlmc_jax.model import checks, memory, programs
+from prlmc_jax.model import checks, memory, programs, streams
 from prlmc_jax.model.anywhere import own_rules
 from prlmc_jax.model.batching import Batching, Devices, varying, varying_axes
 from prlmc_jax.model.layout import Layout, PyTree, as_position
@@ -248,7 +248,7 @@ def _build(
         start = jnp.stack([layout.flatten(part) for part in state if part is not None])
         length = jnp.asarray(step_size / num_midpoints, layout.dtype)
         shapes = (num_midpoints,), (2, num_midpoints, *start.shape)
-        row = slots.build(flow, grid, length, *slots.normals(key, layout.dtype, *shapes))
+        row = slots.build(flow, grid, length, *streams.normals(key, layout.dtype, *shapes))
         potential = flat_potential(logdensity_fn, layout)
         end, correction = _cross_block(potential, batching, row, start, num_rounds)
         info = StepInfo(jnp.isfinite(end).all(), correction)

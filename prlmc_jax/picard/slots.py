@@ -2,17 +2,17 @@
 
 import enum
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from prlmc_jax.picard.dynamics import Dynamics
 
 # Up to this many slots a plain loop compiles and runs faster than a parallel prefix sum.
 _LONGEST_LOOP = 16
+_UNROLLED = 4  # slots that are crossed with no loop, which spares copies of the whole path
 
 
 class Grid(enum.Enum):
@@ -36,13 +36,6 @@ class Slots(NamedTuple):
     lead_drift: jax.Array  # (R, 1, d)
     lead_noise: jax.Array  # (R, p)
     lead_hold: jax.Array  # (R, 1)
-
-
-def normals(key: jax.Array, dtype: Any, *shapes: tuple[int, ...]) -> list[jax.Array]:
-    """Standard normal arrays, cut from one flat draw, which compiles several times faster."""
-    sizes = [math.prod(shape) for shape in shapes]
-    pieces = jnp.split(jax.random.normal(key, (sum(sizes),), dtype), np.cumsum(sizes[:-1]))
-    return [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]
 
 
 def build(
@@ -74,7 +67,8 @@ def path(slots: Slots, start: jax.Array, forces: jax.Array, weights: jax.Array) 
     """
     pushes = slots.noise - weights[:, :, None] * forces[:, None, :]
     if len(pushes) <= _LONGEST_LOOP:
-        _, ends = lax.scan(lambda z, slot: (_cross(z, slot),) * 2, start, (slots.drift, pushes))
+        spans = slots.drift, pushes
+        _, ends = lax.scan(lambda z, span: (_cross(z, span),) * 2, start, spans, unroll=_UNROLLED)
     else:
         ends = _cross(start, lax.associative_scan(_join, (slots.drift, pushes)))
     return jnp.concatenate([start[None], ends])

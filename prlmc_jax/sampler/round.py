@@ -14,10 +14,10 @@ from jax.tree_util import Partial
 
 from prlmc_jax.geometry.bend import Bend
 from prlmc_jax.geometry.frame import Frame
-from prlmc_jax.model import checks
+from prlmc_jax.model import checks, streams
 from prlmc_jax.model.anywhere import Array, compiled, namespace, select, when
 from prlmc_jax.model.batching import Batching, Point, Setup, one_batch
-from prlmc_jax.picard import dynamics, slots, window
+from prlmc_jax.picard import dynamics, window
 from prlmc_jax.picard.window import Settled, Window
 from prlmc_jax.sampler import metropolis
 from prlmc_jax.sampler.metropolis import Walkers
@@ -216,7 +216,7 @@ def _slide(
     tolerance = jnp.sqrt(tuning.target_bias / 2) * jnp.where(is_due, 0.5, jnp.ones_like(lengths))
     num_chains, _, size = points.shape
     shapes = (*lengths.shape, window.num_normals(size)), (num_chains, size)
-    normals, velocities = slots.normals(key, window.NOISE, *shapes)
+    normals, velocities = streams.normals(key, window.NOISE, *shapes)
     fresh = tuning.step_size, normals, velocities.astype(points.dtype)
     windows, settled = jax.vmap(window.slide, (0, 0, 0, 0, None, 0, None, 0, 0))(
         windows, guessed, forces, tolerance, tuning.hottest, most, *fresh
@@ -240,7 +240,7 @@ def _walk(key: jax.Array, tuning: Tuning, walkers: Any, proposal: Any, found: Po
         turned_back=~outcome.is_accepted,
         left_support=~found.is_finite(),
     )
-    (normals,) = slots.normals(key, points.dtype, (num_chains, size + 2))
+    (normals,) = streams.normals(key, points.dtype, (num_chains, size + 2))
     walkers = metropolis.refreshed(walkers, tuning.step_size, tuning.friction, normals)
     return walkers, settled, points, outcome.acceptance[:, None]
 
