@@ -7,8 +7,9 @@ Each size runs in a fresh process, so that its peak memory is its own.
 import argparse
 import multiprocessing
 import time
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -19,6 +20,7 @@ from benchmarks.race.meters import peak_mib
 
 STIFFNESS = np.array([3.0, 10.0, 30.0, 60.0, 100.0])
 CHAINS, MIDPOINTS, DRAWS = 4, 4, 100
+STEPS_IN_A_LOOP = 10
 
 
 class Gaussian(NamedTuple):
@@ -42,6 +44,21 @@ def logdensity(position: jax.Array, gaussian: Gaussian) -> jax.Array:
     return -(gaussian.whiten(position) ** 2).sum() / 2
 
 
+def _round_seconds(step: Callable[..., Any], state: Any, count: int) -> float:
+    """The median time of one chain's round, in compiled calls of `count` steps each."""
+
+    @jax.jit
+    def steps(keys: jax.Array, state: Any) -> Any:
+        return jax.lax.scan(lambda state, key: step(key, state), state, keys)
+
+    seconds = []
+    for keys in jax.random.split(jax.random.key(1), (21, count)):
+        began = time.perf_counter()
+        state, info = jax.block_until_ready(steps(keys, state))
+        seconds.append((time.perf_counter() - began) / np.sum(np.asarray(info.rounds)))
+    return float(np.median(seconds))
+
+
 def measure(size: int) -> list[str]:
     jax.config.update("jax_enable_x64", True)
     gaussian, baseline = Gaussian.random(size), peak_mib()
@@ -56,14 +73,10 @@ def measure(size: int) -> list[str]:
     # The same work at both sizes: a fixed number of rounds, with nothing stored or diagnosed.
     _, tuning = prlmc_jax.tune(jax.random.key(0), logdensity, np.zeros(size), **shape, **options)
     algorithm = prlmc_jax.tuned_prklmc(logdensity, tuning, args=(gaussian,))
-    step, state = jax.jit(algorithm.step), algorithm.init(result.draws[0, -1])
-    seconds = []
-    for key in jax.random.split(jax.random.key(1), 21):
-        began = time.perf_counter()
-        state, info = jax.block_until_ready(step(key, state))
-        seconds.append((time.perf_counter() - began) / int(info.rounds))
+    state = algorithm.init(result.draws[0, -1])
+    times = [1e3 * _round_seconds(algorithm.step, state, count) for count in (1, STEPS_IN_A_LOOP)]
     return [
-        *map(tables.number, (size, result.rounds, 1e3 * np.median(seconds), peak - baseline, peak)),
+        *map(tables.number, (size, result.rounds, *times, peak - baseline, peak)),
         f"{np.sqrt(np.mean(white.mean(axis=0) ** 2)):.3f}",
         f"{white.std():.3f}",
         f"{stiff.min():.2f}–{stiff.max():.2f}",
@@ -78,7 +91,7 @@ def main() -> None:
     for size in parser.parse_args().sizes:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             lines.append(pool.submit(measure, size).result())
-    costs = ["p", "rounds", "ms a round and chain", "MiB added", "peak MiB"]
+    costs = ["p", "rounds", "ms a round and chain", "in a compiled loop", "MiB added", "peak MiB"]
     print(tables.table([*costs, "RMS mean error", "sd", "stiff sds", "warnings"], lines))
     print(machine.in_words(machine.describe()))
 

@@ -81,6 +81,9 @@ def tuned_prklmc(
     batching = Batching.checked(devices, None, batch_size)
     num_midpoints = checks.count("num_midpoints", num_midpoints)
     setup = Setup(1, 1 if tuning.is_exact else num_midpoints, batching, tuning.is_exact)
+    # A compiled step would prepare even an unused bend, which in a large model takes half its time.
+    is_straight = not checks.is_traced(tuning.bend) and not tuning.bend.is_used
+    lean = tuning._replace(bend=None) if is_straight else tuning  # type: ignore[arg-type]
 
     def init(position: PyTree, rng_key: jax.Array | None = None) -> WindowState:
         position = jax.tree.map(jnp.asarray, as_position(position))
@@ -102,7 +105,7 @@ def tuned_prklmc(
         potential = potential_of(logdensity_fn, layout, args)
         in_use[:] = [potential.func]
         with own_rules():
-            chain, info = programs.call(_next_draw, potential, key, batching, tuning, state.chain)
+            chain, info = programs.call(_next_draw, potential, key, batching, lean, state.chain)
         return WindowState(layout.unflatten(chain.position[0]), chain.logdensity[0], chain), info
 
     in_use: list[Any] = []  # A program with callbacks keeps its compiled code only while held.

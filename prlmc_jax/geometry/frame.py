@@ -141,7 +141,7 @@ def rescaled(frame: Frame, x: Array, gradients: Array, ridge: Array) -> Frame:
 
     def spread(rows: Array) -> Array:
         off_basis = frame._stretched(rows, xp.zeros_like(frame.stretch))
-        return xp.sum(off_basis**2, axis=0) + ridge
+        return linalg.squares(off_basis) + ridge
 
     change = xp.clip((spread(x) / spread(gradients)) ** 0.25, 1e-6, MOST_GROWTH)
     # A narrow direction is a constraint and moves like a gradient; a wide one like a position.
@@ -180,9 +180,9 @@ def refit(
         fitted = rescaled(low_rank_times(frame, columns, factor, np.inf), x, gradients, ridge)
         growth = fitted.scale / frame.scale
     # The gradient's mean is zero at equilibrium, so it is a control variate for the position's.
-    shift = x_mean - gradient_mean / xp.maximum(1, xp.sum(gradients**2, axis=0))
+    shift = x_mean - gradient_mean / xp.maximum(1, linalg.squares(gradients))
     change = xp.maximum(xp.abs(xp.log(growth)), xp.abs(shift) / growth / 2)
-    spread = xp.linalg.norm(x, axis=0) / growth
+    spread = xp.sqrt(linalg.squares(x)) / growth
     return Fit(fitted._replace(center=frame.position(shift)), change.max(), spread.max())
 
 
@@ -207,7 +207,7 @@ def centred(rows: Array, weights: Array) -> tuple[Array, Array]:
 def without_outliers(weights: Array, gradients: Array) -> Array:
     """Weights that sum to one, lowered so that no huge gradient can set the frame alone."""
     xp = namespace(weights, gradients)
-    squares = xp.sum(gradients**2, axis=1)
+    squares = linalg.squares(gradients.T)
     typical = xp.exp(dot(weights, xp.log(squares + 1)) / xp.maximum(weights.sum(), 1e-30))
     weights = weights * xp.minimum(1, 10 * typical / (squares + 1))
     return weights / xp.maximum(weights.sum(), 1e-30)

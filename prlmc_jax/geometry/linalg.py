@@ -16,6 +16,11 @@ def dot(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
+def squares(rows: Array) -> Array:
+    """The sum of the squares in each column, with no copy of a large matrix."""
+    return np.einsum("ij,ij->j", rows, rows) if namespace(rows) is np else (rows**2).sum(axis=0)
+
+
 def eigh(matrix: Array) -> tuple[Array, Array]:
     return tuple(_guarded("eigh", (matrix + matrix.mT) / 2))
 

@@ -1,8 +1,12 @@
 """Refuse at once a request that cannot fit in memory."""
 
+import ctypes
 import os
+import platform
 
 from prlmc_jax.model.layout import Layout
+
+_LARGE = 4096  # coordinates, from which a review takes hundreds of megabytes
 
 LIMIT_VARIABLE = "PRLMC_JAX_MAX_GIB"
 DEFAULT_LIMIT_GIB = 8.0
@@ -36,3 +40,13 @@ def require(size: int, what: str, remedy: str) -> None:
             f"{what} would take {size / GIB:,.1f} GiB, over the limit of {limit() / GIB:g} GiB. "
             f"{remedy}, or raise the limit with the environment variable {LIMIT_VARIABLE}."
         )
+
+
+def hand_back(size: int) -> None:
+    """Return freed memory to the system, between two kinds of work in this dimension.
+
+    glibc keeps what each thread has freed for that thread, so the peaks of NumPy's work and of
+    the compiled rounds would add up. Elsewhere, and for small work, this does nothing.
+    """
+    if size >= _LARGE and platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)

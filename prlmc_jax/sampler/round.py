@@ -126,11 +126,10 @@ def propose(tuning: Tuning, chains: Chains) -> tuple[Any, jax.Array]:
     return guessed, tuning.frame.position(guessed.points.reshape(-1, guessed.points.shape[-1]))
 
 
-def evaluate(potential: Partial, batching: Batching, bend: Bend, u: Array) -> Evaluation:
-    model = one_batch(
-        potential, batching, when(bend.is_used, functools.partial(_to_model, bend), u)
-    )
-    return Evaluation(model, when(bend.is_used, functools.partial(_from_model, bend), model))
+def evaluate(potential: Partial, batching: Batching, bend: Bend | None, u: Array) -> Evaluation:
+    is_bent = bend is not None and bend.is_used
+    model = one_batch(potential, batching, when(is_bent, functools.partial(_to_model, bend), u))
+    return Evaluation(model, when(is_bent, functools.partial(_from_model, bend), model))
 
 
 @compiled
