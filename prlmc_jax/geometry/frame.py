@@ -81,13 +81,18 @@ def unit(center: Array, noise: Array | None = None) -> Frame:
 
 
 def hessian_factor(hessian: Array) -> Array:
-    """A matrix F with Fᵀ |H| F = I, for a Hessian that may be singular or indefinite."""
+    """A matrix F with Fᵀ |H| F = I, for a Hessian that may be singular or indefinite.
+
+    Each row is a difference of gradients. Across a kink they are far from symmetric, and to average
+    them with the columns would lend curvature to a direction in which no gradient changes. The
+    frame could then never widen there. So |H| is (Hᵀ H)^½, as in `fisher_factor`.
+    """
     xp, least = namespace(hessian), MOST_GROWTH**-2
     balance = xp.maximum(xp.abs(xp.diag(hessian)), least) ** -0.5
-    curvature, axes = linalg.eigh(balance[:, None] * hessian * balance)
+    axes, curvature = linalg.left_svd(balance[:, None] * hessian.T * balance)
     columns = balance[:, None] * axes
     floor = least * xp.sum(columns**2, axis=0)
-    return columns / xp.sqrt(xp.maximum(xp.abs(curvature), floor))
+    return columns / xp.sqrt(xp.maximum(curvature, floor))
 
 
 def fisher_factor(x: Array, gradients: Array, ridge: Array, widest: Array = np.inf) -> Array:
