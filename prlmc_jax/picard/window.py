@@ -107,14 +107,15 @@ def slide(
     hardest = lengths * jnp.max(jnp.abs(forces), axis=1, keepdims=True)
     # A sudden wall is treated as a bound. A chain that is already on one must slide down it.
     was_calm = lengths * jnp.max(jnp.abs(window.last_force)) < _HARDEST_KICK / 2
-    is_open = finite & ~(was_calm & (hardest > 2 * _HARDEST_KICK))
+    is_wall = hardest > 2 * _HARDEST_KICK
+    is_open = finite & ~(was_calm & is_wall)
     forces = jnp.where(is_open, forces * jnp.minimum(1, _HARDEST_KICK / hardest), 0)
     changes = jnp.where(is_open, forces - _earlier(window, forces), 0)
     braked = forces + _brake(lengths, changes, guessed.boundaries[:-1, 1])
 
     _, boundaries, refined = _traced(window, guessed.slots, braked)
     velocities, moved = boundaries[1:, 1], _distance(refined - guessed.points, watched)
-    good = is_open[:, 0] & (jnp.max(jnp.abs(velocities), axis=1) <= _FASTEST)
+    good = (finite & ~is_wall)[:, 0] & (jnp.max(jnp.abs(velocities), axis=1) <= _FASTEST)
     swings = jnp.max(jnp.abs(changes), axis=1)
     stiffness = swings / jnp.maximum(lengths[:, 0], 1e-6)
     is_still = moved * jnp.maximum(stiffness, 1) < tolerance

@@ -39,8 +39,8 @@ def study(
     tuning, xp = now.tuning, namespace(now, history)
     # The first quarter of a stage still remembers the last one's frame and step.
     is_recent = history.rounds > first_round + (now.rounds - first_round) // 4
-    ceiling = history.ceiling(is_recent)
-    points, weights = history.in_frame(tuning, is_recent & (history.points.value < ceiling))
+    is_above = is_recent & ~(history.points.value < history.ceiling(is_recent))
+    points, weights = history.in_frame(tuning, is_recent & ~is_above)
 
     def merged(modes: Modes) -> Modes:
         return strays.merged(modes, tuning, points.position, history.points.value, weights)
@@ -50,7 +50,7 @@ def study(
     modes = when((now.modes.weights[1] > 0) & is_faithful, merged, now.modes)
     # On an improper density chains stray for ever, and the run must get far enough to say so.
     may_restart = now.stages[_LAST_RESTART, 0] == 0
-    is_flung = (weights.sum(axis=(0, 2)) == 0) & (-now.logdensities > ceiling)
+    is_flung = (weights.sum(axis=(0, 2)) == 0) & is_above.any(axis=(0, 2))
     is_lost = strays.lost(modes, points, weights, is_flung) & may_restart
     has_left = now.warm & strays.have_all_left(points.position, weights) & may_restart
     sources, is_moved = strays.sources(is_lost), is_lost.any() | has_left

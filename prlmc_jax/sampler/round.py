@@ -71,7 +71,7 @@ class Chains(NamedTuple):
 
     inner: Window | Walkers
     clock: Array  # the time since the last draw, in units of the spacing
-    position: Array  # the last settled point inside the support
+    position: Array  # the last settled point inside the support, and with no divergence
     logdensity: Array  # there
     diverging: Array  # since the last draw
 
@@ -169,7 +169,8 @@ def absorb(
         most = jnp.sum(draws_due[:, :-1] < room[:, None], axis=1, dtype=jnp.int32)
         moved = _slide(key, tuning, chains.inner, proposal, bent, is_due, most)
     inner, settled, points, acceptance = moved
-    stays = settled.turned_back
+    # A chain may go on through a point where it diverged, but that point is no draw.
+    stays = settled.turned_back | settled.diverged
 
     diverging = chains.diverging | settled.diverged
     draws = Draw(
@@ -188,7 +189,8 @@ def absorb(
         logdensity=_at_head(settled.length, chains.logdensity, draws.logdensity),
         diverging=diverging & ~is_draw.any(axis=1),
     )
-    durations = lengths if is_exact else jnp.where(is_settled & ~stays[:, None], lengths, 0)
+    is_passed = is_settled & ~settled.turned_back[:, None]
+    durations = lengths if is_exact else jnp.where(is_passed, lengths, 0)
     # A wall shows where the bend fails. A rejection, which is ordinary, is no draw from the target.
     is_telling = (
         is_settled & (lengths > 0) & ~(stays if is_exact else settled.left_support)[:, None]
