@@ -35,6 +35,11 @@ class Frame(NamedTuple):
     def is_dense(self) -> bool:
         return len(self.center) == len(self.stretch)
 
+    @property
+    def is_flat(self) -> Array:
+        """Whether one direction is so much narrower than the rest that rounding swamps it."""
+        return self.stretch.min() < epsilon(self.stretch.dtype) ** 0.75
+
     def displacement(self, x: Array) -> Array:
         """L x."""
         return self.scale * self._stretched(x, self.stretch)

@@ -256,7 +256,8 @@ def _judged(state: _Climb, point: Point, site: Site, widths: Array, is_idle: Arr
     """Keep the better of the new site and the best so far, and decide whether to stop."""
     xp, frame, noise = namespace(state), site.frame, rounding(point.value)
     same_place = point.value > state.best.value - 1 - noise
-    better = xp.isfinite(point.value) & (same_place | (lead(site, state.best) > -noise))
+    is_ahead = (lead(site, state.best) > -noise) & ~(_is_blurred(frame) & (state.surveys > 1))
+    better = xp.isfinite(point.value) & (same_place | is_ahead)
     setbacks = xp.where(better, 0, state.setbacks + 1)
     converged = site.is_mode & (xp.abs(xp.log(widths)).max() < math.log(_REACH))
     futile = (setbacks >= 2) | (state.idle >= _MOST_IDLE) | ~xp.isfinite(point.value)
@@ -319,6 +320,16 @@ def _survey_rounds(size: int, width: int) -> int:
     if frames.rank(size) == size:
         return rounded_up(size, width) // width
     return 3 * rounded_up(frames.LOW_RANK, width) // width
+
+
+def _is_blurred(frame: Frame) -> Array:
+    """Whether rounding hides a narrow combination of coordinates, so that the mass is too high.
+
+    Far down a neck the effects round to their mean. The density then rises while no width shrinks.
+    """
+    signs = (1 - 2 * (np.arange(len(frame.center)) % 2)).astype(frame.center.dtype)
+    grain = epsilon(frame.center.dtype) * abs(frame.center) * signs
+    return frame.is_flat | (abs(_resolvable(frame).shrunk(grain)).max() > 1)
 
 
 def _resolvable(frame: Frame) -> Frame:

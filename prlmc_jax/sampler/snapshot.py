@@ -61,10 +61,8 @@ class Snapshot(NamedTuple):
     @property
     def is_hopeless(self) -> Array:
         """Whether the start is bad, or the frame has run away or been flattened by rounding."""
-        frame = self.tuning.frame
-        is_flat = frame.stretch.min() < epsilon(frame.stretch.dtype) ** 0.75
         has_run_away = laplace.has_run_away(self.tuning.widths(), self.logdensities)
-        return self.has_bad_start | is_flat | has_run_away
+        return self.has_bad_start | self.tuning.frame.is_flat | has_run_away
 
 
 def unsearched(

@@ -7,6 +7,8 @@ import pytest
 
 import prlmc_jax
 from prlmc_jax import SamplingWarning
+from prlmc_jax.geometry import laplace
+from prlmc_jax.geometry.frame import Frame
 from prlmc_jax.geometry.search import Modes
 from prlmc_jax.model.batching import Point
 from prlmc_jax.result import from_record, record_of
@@ -65,3 +67,17 @@ def test_a_flung_chain_is_lost_even_among_comparable_modes():
     points = Point(ones, np.array([0.0, 40.0, 0.0])[:, None] * ones[..., 0], ones)
     weights = ones[..., 0] * ~is_flung[:, None]
     assert strays.lost(modes, points, weights, is_flung).tolist() == [False, False, True]
+
+
+@pytest.mark.parametrize(("level", "is_believed"), [(1.0, True), (1e4, False)])
+def test_a_neck_in_which_an_effect_rounds_to_its_mean_has_no_mass_to_believe(level, is_believed):
+    """The effect is within 1e-4 of the mean. In 32 bits, numbers near 10,000 are 1e-3 apart."""
+    center = np.full(2, level, np.float32)
+    axes = np.array([[1, 1], [1, -1]], np.float32) / np.float32(np.sqrt(2))
+    neck = Frame(center, np.ones(2, np.float32), axes, np.array([1, 1e-4], np.float32))
+    before = laplace.nowhere(center)._replace(value=np.float32(0), mass=np.float32(0))
+    after = before._replace(frame=neck, value=np.float32(-100), mass=np.float32(90))
+    point, zero = Point(center, after.value, after.gradient), np.int32(0)
+    climb = laplace._Climb(None, point, before.frame, before, zero, zero, np.int32(2), np.False_)
+    best = laplace._judged(climb, point, after, np.ones(2), np.False_).best
+    assert (best.mass == 90) == is_believed
