@@ -10,6 +10,7 @@ from prlmc_jax.driver.request import Job
 from prlmc_jax.model.anywhere import Array, fetch, select, while_loop
 from prlmc_jax.model.batching import Setup, in_batches
 from prlmc_jax.model.layout import Layout, PyTree
+from prlmc_jax.sampler import strays
 from prlmc_jax.sampler.snapshot import Snapshot, searched
 
 _MOST_ATTEMPTS = 100  # as in NumPyro
@@ -28,7 +29,8 @@ class RandomStarts:
     ) -> tuple[Array, Array]:
         """Flat starts like these `rows`, at which all is finite; and the rounds that they took.
 
-        Under `jit` some may stay bad. The search then finds them so.
+        Among starts that are alike, a good one replaces a bad one. Under `jit` all may stay bad,
+        and the search then finds them so.
         """
 
         def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -37,12 +39,16 @@ class RandomStarts:
             return rows, in_batches(potential, setup, rows).is_finite(), count + 1
 
         def goes_on(carry: tuple[Array, Array, Array]) -> Array:
-            return ~carry[1].all() & (carry[2] < _MOST_ATTEMPTS)
+            return ~is_enough(carry[1]) & (carry[2] < _MOST_ATTEMPTS)
+
+        def is_enough(is_good: Array) -> Array:
+            return is_good.any() if self.are_alike else is_good.all()
 
         carry = rows, np.zeros(len(rows), bool), np.int32(0)
         rows, is_good, count = fetch(while_loop(goes_on, attempt, carry, reads=potential))
-        if isinstance(is_good, np.ndarray) and not is_good.all():
+        if isinstance(is_good, np.ndarray) and not is_enough(is_good):
             raise self.refusal(layout.unflatten(rows[np.argmin(is_good)]))
+        rows = rows[strays.sources(~is_good & is_good.any())]
         return rows, count * -(-len(rows) // setup.width)
 
 

@@ -38,7 +38,9 @@ def random(
     data, layout = streams.key_data(key), Layout.of(sites.unconstrained)
 
     def uniform(stream: Array) -> PyTree:
-        radius = strategy.keywords.get("radius", 2)
+        # An unscaled predictor overflows at all but tiny weights, so odd attempts close in on zero.
+        attempt = streams.STARTS - stream
+        radius = strategy.keywords.get("radius", 2) * 0.5 ** (attempt % 2 * attempt)
         return layout.unflatten(radius * streams.uniform(data, stream, (count, layout.size)))
 
     values: Callable[[Array], PyTree] = uniform

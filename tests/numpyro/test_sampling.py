@@ -178,6 +178,17 @@ def test_a_start_is_drawn_again_until_it_is_finite_or_else_explained():
         initialize(KEY, bounded, {"top": 1.0}, (jnp.array(3.0),), {})
 
 
+def test_starts_close_in_on_zero_where_a_predictor_overflows():
+    """With a flat prior, the rate exp(1e6 · weight) is Gamma(30, 1)."""
+
+    def unscaled():
+        rate = jnp.exp(1e6 * numpyro.sample("weight", dist.Normal()))
+        numpyro.factor("counts", 30 * jnp.log(rate) - rate)
+
+    result = prlmc_jax.numpyro.sample(KEY, unscaled, num_draws=100)
+    assert_law(1e6 * result.draws["weight"], scipy.stats.loggamma(30))
+
+
 def series(count):
     """The rate is Gamma(2 + count, 2), if the series is summed to exp(rate)."""
     rate = numpyro.sample("rate", dist.Gamma(2.0, 1.0))
