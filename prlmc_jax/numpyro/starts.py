@@ -13,7 +13,7 @@ from numpyro.infer import init_to_uniform
 
 from prlmc_jax.driver.random_starts import RandomStarts
 from prlmc_jax.model import programs, streams, tracing
-from prlmc_jax.model.anywhere import Array, fetch
+from prlmc_jax.model.anywhere import Array, fetch, own_rules
 from prlmc_jax.model.layout import Layout, PyTree
 from prlmc_jax.numpyro import angles
 from prlmc_jax.numpyro.sites import Sites, Trace, any_trace
@@ -49,6 +49,7 @@ def random(
         staged = tracing.stage(lambda key: _unconstrained(run(key), sites), like)
         values = functools.partial(programs.call, _for_each, staged, data, np.arange(count))
 
+    @own_rules()
     def draw(attempt: Array) -> PyTree:
         return angles.to_plane(fetch(values(streams.STARTS - attempt)), angles.find(sites))
 
