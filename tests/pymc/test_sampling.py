@@ -167,7 +167,6 @@ def test_an_improper_variable_is_named_with_its_coordinate():
         ({"var_names": ["y"]}, ValueError, r"\['y'\], but the model can report only"),
         ({"initvals": {"wait": 1}}, ValueError, r"\['wait'\], but the model's free"),
         ({"initvals": [{}], "chains": 2}, ValueError, "each of the 2 chains"),
-        ({"initvals": {"rate": -1.0}}, ValueError, r"\['rate', 'count'\] is not finite"),
         ({"idata_kwargs": {"loglik": True}}, TypeError, "takes only"),
         ({"idata_kwargs": {"log_prior": True}, "var_names": ["mean"]}, ValueError, "needs .'rate'"),
         ({"idata_kwargs": {"coords": {"region": [1]}}}, ValueError, "region"),
@@ -177,9 +176,16 @@ def test_an_improper_variable_is_named_with_its_coordinate():
 )
 @pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning")
 def test_bad_arguments_are_explained_before_the_run(model, options, error, message, monkeypatch):
-    monkeypatch.delattr("prlmc_jax.driver.loop.on_host")
+    monkeypatch.delattr(prlmc_jax.sampling, "sample")
     with pytest.raises(error, match=message):
         sample(**options)
+
+
+@pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning")
+def test_a_start_that_is_not_finite_is_explained_before_the_search(model, monkeypatch):
+    monkeypatch.delattr("prlmc_jax.driver.random_starts.searched")
+    with pytest.raises(ValueError, match=r"\['rate', 'count'\] is not finite"):
+        sample(initvals={"rate": -1.0})
 
 
 @pytest.mark.parametrize(("initvals", "num_sides"), [(None, 1), ([{"x": -4}, {"x": 4}] * 8, 2)])
