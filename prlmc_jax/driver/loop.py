@@ -14,7 +14,7 @@ from prlmc_jax.driver.progress import Bar
 from prlmc_jax.driver.random_starts import RandomStarts, searched_from
 from prlmc_jax.driver.request import Job
 from prlmc_jax.driver.store import Store
-from prlmc_jax.model import checks, memory
+from prlmc_jax.model import checks, memory, threads
 from prlmc_jax.model.anywhere import Array
 from prlmc_jax.model.batching import Setup
 from prlmc_jax.result import Result, from_record
@@ -108,9 +108,11 @@ def _advanced(
     )
     if ready > 0:
         store = store.plus(job.store(block), int(ready), goal)
-    memory.hand_back(job.form.layout.size)
-    run = stages.reviewed_if_due(setup, run, may_drop=not store.is_resumed)
-    memory.hand_back(job.form.layout.size)
+    memory.hand_back(size := job.form.layout.size)
+    if run.rounds == run.stage_end:
+        with threads.enough_for(size):
+            run = stages.review(setup, run, may_drop=not store.is_resumed)
+        memory.hand_back(size)
     if not run.reviewed.warm:
         return run, _without_draws(job, setup, run)
     reached = _Reached(setup, stages.snapshot_of(run), store)

@@ -7,7 +7,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from prlmc_jax.driver.request import Job
-from prlmc_jax.model.anywhere import Array, fetch, select, while_loop
+from prlmc_jax.model.anywhere import Array, fetch, select, when, while_loop
 from prlmc_jax.model.batching import Setup, in_batches
 from prlmc_jax.model.layout import Layout, PyTree
 from prlmc_jax.sampler import strays
@@ -27,7 +27,7 @@ class RandomStarts:
     def finite(
         self, potential: Partial, setup: Setup, layout: Layout, rows: Array
     ) -> tuple[Array, Array]:
-        """Flat starts like these `rows`, at which all is finite; and the rounds that they took.
+        """The `rows` of attempt 0, with any that are not finite replaced; and the rounds taken.
 
         Among starts that are alike, a good one replaces a bad one. Under `jit` all may stay bad,
         and the search then finds them so.
@@ -35,7 +35,11 @@ class RandomStarts:
 
         def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             rows, is_good, count = carry
-            rows = select(is_good, rows, layout.flatten(self.draw(count)))
+
+            def redrawn(rows: Array) -> Array:
+                return select(is_good, rows, layout.flatten(self.draw(count)))
+
+            rows = when(count > 0, redrawn, rows)
             return rows, in_batches(potential, setup, rows).is_finite(), count + 1
 
         def goes_on(carry: tuple[Array, Array, Array]) -> Array:

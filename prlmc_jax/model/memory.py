@@ -1,4 +1,4 @@
-"""Refuse at once a request that cannot fit in memory."""
+"""Keep a run within memory: refuse at once what cannot fit, and hand back what is freed."""
 
 import ctypes
 import os

@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from prlmc_jax.model import threads
 from prlmc_jax.model.anywhere import (
     Array,
     compiled,
@@ -192,9 +191,9 @@ def review(setup: Setup, run: Run, may_drop: bool = False) -> Run:
     points, run = run.live.history.points, fetch(run)  # They are large, so they stay on the device.
     before, live, xp = snapshot_of(run), run.live, namespace(run)
     old, empty = before.tuning, tally.empty(before.tuning.frame.center)
-    with threads.enough_for(len(live.hottest)):
-        lesson = retune.study(setup, before, run.reviewed.rounds, live.stage, live.history)
-    after, is_moved, is_bent_anew, is_settled = lesson
+    after, is_moved, is_bent_anew, is_settled = retune.study(
+        setup, before, run.reviewed.rounds, live.stage, live.history
+    )
     overdue = (before.stages[0, 0] > 0) & (live.rounds > before.stages[0, 0] + LONGEST_WARMUP)
     is_spoilt = is_bent_anew & ~overdue & bias.is_rough(before.kept, old.target_bias) & may_drop
     warm = (before.warm | is_settled | overdue) & ~is_moved & ~is_spoilt
