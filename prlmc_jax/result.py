@@ -13,8 +13,8 @@ from prlmc_jax.model.layout import PyTree
 from prlmc_jax.results import npz, summary
 from prlmc_jax.results.bends import describe
 from prlmc_jax.results.diagnostics import Diagnostics, diagnose
-from prlmc_jax.results.record import Record
-from prlmc_jax.results.warnings import messages
+from prlmc_jax.results.record import Ending, Record
+from prlmc_jax.results.warnings import messages, notices
 
 
 @jax.tree_util.register_dataclass
@@ -72,7 +72,9 @@ class Result:
         """Print each quantity's mean, sd, quantiles, Monte Carlo error, ESS and R-hat."""
         table = summary.table(record_of(self), self.diagnostics, checks.count("max_rows", max_rows))
         bends = (f"In the sampler's frame, {sentence}." for sentence in self.bends())
-        print(table, *bends, *(f"Warning: {message}" for message in self.warnings()), sep="\n")
+        notes = (f"Note: {notice}" for notice in notices(record_of(self)))
+        warnings = (f"Warning: {message}" for message in self.warnings())
+        print(table, *bends, *notes, *warnings, sep="\n")
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the run to an .npz file, for `load`. An existing file is replaced in one step."""
@@ -123,6 +125,18 @@ def load(path: str | os.PathLike[str], *, like: PyTree | None = None) -> Result:
 def from_record(record: Record) -> Result:
     result = Result(record, diagnose(record))
     return result if checks.is_traced(result) else jax.device_put(result)
+
+
+def reported(result: Result) -> Result:
+    """The result, after telling the user of any trouble."""
+    record = record_of(result)
+    for message in result.warnings():
+        if record.ending == Ending.HOPELESS and record.draws.logdensity.size == 0:
+            raise ValueError(message)
+        checks.warn(message)
+    for notice in notices(record):
+        checks.warn(notice, UserWarning)
+    return result
 
 
 def record_of(result: Result) -> Record:

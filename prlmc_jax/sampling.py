@@ -21,9 +21,9 @@ from prlmc_jax.model.layout import Layout, PyTree
 from prlmc_jax.model.potential import LogDensity, potential_of
 from prlmc_jax.model.streams import key_data
 from prlmc_jax.result import Result, record_of
-from prlmc_jax.results.record import Ending, Form
-from prlmc_jax.sampler.round import Kernel
+from prlmc_jax.results.record import Form
 from prlmc_jax.sampler.snapshot import unsearched
+from prlmc_jax.sampler.tuning import Kernel
 
 
 def sample(
@@ -34,7 +34,7 @@ def sample(
     args: tuple[Any, ...] = (),
     num_draws: int | None = None,
     target_ess: float | None = None,
-    exact: bool = False,
+    exact: bool | None = None,
     width: Width = None,
     num_chains: int | None = None,
     num_midpoints: int | None = None,
@@ -48,11 +48,11 @@ def sample(
     devices: Devices = None,
     batch_size: int | None = None,
 ) -> Result:
-    """Draw from a log density, with automatic warm-up and parallel randomized midpoints.
+    """Draw from a log density, after an automatic warm-up with parallel randomized midpoints.
 
-    Unless `exact` is set there is no Metropolis step, so the draws have a small bias, which the run
-    estimates and controls. Trouble gives a `SamplingWarning`. With `num_draws` the call also works
-    under `jit` and `vmap`, where it is silent: read `result.warnings()` afterwards.
+    The draws have a Metropolis step, and so no bias. Trouble gives a `SamplingWarning`. With
+    `num_draws` the call also works under `jit` and `vmap`, where it is silent: read
+    `result.warnings()` afterwards.
 
     Args:
         rng_key: A JAX key. The same key gives the same draws.
@@ -63,13 +63,14 @@ def sample(
         num_draws: Draws for each chain: 1,000 unless this or `target_ess` is given.
         target_ess: Run until every coordinate and its centred square have this effective size.
             One with very heavy tails is taken to up to twice as much.
-        exact: After warm-up, draw with a Metropolis step, which leaves no bias. Each gradient of a
-            round then has a chain of its own, so the result has `width` chains.
-        width: The gradients in a round, which the sampler splits into chains and midpoints.
+        exact: Whether the draws have a Metropolis step. By default they do, unless the log density
+            is too coarse for one in 32 bits. Without it they have a small bias.
+        width: The gradients in a round, which changes the speed and not the result's shape.
             "auto" times the gradient, and takes the width that reaches the goal soonest.
-        num_chains: 16, or the number of starts with `start_per_chain`, unless `width` is given.
+        num_chains: Those of the result: 16, or the number of starts with `start_per_chain`.
         num_midpoints: Gradients for each chain in a round: 4, unless `width` is given.
-        target_bias: The relative error in variance to aim for. An eighth of it halves the step.
+        target_bias: The relative error in variance to aim for where there is no Metropolis step,
+            as in warm-up. An eighth of it halves the step.
         max_rounds: End the run after this many rounds, with a warning.
         progress: Whether to show a bar. By default only a long run does.
         start_per_chain: Read the first axis of every leaf of `initial_position` as chains.
@@ -89,24 +90,26 @@ def sample(
         >>> result.draws.shape, round(float(result.draws.mean()), 1)
         ((16, 1000), 3.0)
     """
-    key, kernel = key_data(checks.key(rng_key)), Kernel.of(exact)
+    key = key_data(checks.key(rng_key))
+    num_chains = None if num_chains is None else checks.count("num_chains", num_chains)
     target_bias = checks.positive("target_bias", target_bias)
     thinning = checks.count("thinning", thinning)
     source = initial_position if isinstance(initial_position, RandomStarts) else None
     first = source.draw(np.int32(0)) if source else initial_position
     layout, points = starts.flatten(first, start_per_chain, num_chains)
-    batching = Batching.checked(devices, None, batch_size)
+    kernel, batching = Kernel.of(exact, layout.dtype), Batching.checked(devices, None, batch_size)
     potential = potential_of(logdensity_fn, layout, args)
     with own_rules():
         timed = functools.partial(widths.timed, potential, batching, key, points, target_ess)
-        num_starts = len(points) if start_per_chain else None
+        num_starts = len(points) if start_per_chain and not (source and source.are_alike) else None
         setup = Setup(*widths.split(width, num_chains, num_midpoints, num_starts, timed), batching)
         form = Form(layout, setup.num_midpoints, keep is None, keep)
+        chains = num_chains or num_starts or widths.DEFAULT_CHAINS
         job = make_job(
-            potential, form, setup, kernel, num_draws, target_ess, max_rounds, progress, checkpoint
+            potential, form, setup, chains, num_draws, target_ess, max_rounds, progress, checkpoint
         )
         snapshot = unsearched(key, setup, points, target_bias, thinning, kernel)
-        return _reported(loop.from_the_start(job, snapshot, points, source))
+        return loop.from_the_start(job, snapshot, points, source)
 
 
 def resume(
@@ -138,40 +141,27 @@ def resume(
         >>> prlmc_jax.resume(result, logdensity, num_draws=50).draws.shape
         (16, 150)
     """
-    form, snapshot, draws, _ = record_of(result)
-    stored, snapshot = Layout.of(draws.position, leading_axes=2), fetch(snapshot)
+    record = record_of(result)
+    form, snapshot, draws = record.form, fetch(record.snapshot), record.draws
     if keep is not None:
         form = dataclasses.replace(form, keep=keep)
     if form.stores_position != (form.keep is None):
         had = "did not use keep, so leave it out" if form.stores_position else "used keep: pass it"
         raise ValueError(f"The run {had} when you resume.")
-    batching = Batching.checked(devices, None, batch_size)
-    warmup = Setup(len(snapshot.positions), form.num_midpoints, batching)
-    setup = dataclasses.replace(warmup, exact=bool(snapshot.warm) and snapshot.tuning.is_exact)
-    kernel = snapshot.tuning.kernel if exact is None else Kernel.of(exact)
+    batching, tuning = Batching.checked(devices, None, batch_size), snapshot.tuning
+    # A warm-up that was cut short begins again on the window, even if it had been handed over.
+    has_walkers = bool(snapshot.warm and tuning.is_exact)
+    setup = Setup(len(snapshot.positions), form.num_midpoints, batching, has_walkers)
+    if exact is not None:
+        tuning = tuning.asking_for(Kernel.of(exact, form.layout.dtype))
     last_round = int(snapshot.rounds) + checks.count("max_rounds", max_rounds)
     potential = starts.potential_for_saved(logdensity_fn, form.layout, args)
     with own_rules():
+        chains = len(draws.logdensity)
         job = make_job(
-            potential, form, warmup, kernel, num_draws, target_ess, last_round, progress, checkpoint
+            potential, form, setup, chains, num_draws, target_ess, last_round, progress, checkpoint
         )
-        if job.stored.leaves != stored.leaves:
+        if job.stored.leaves != Layout.of(draws.position, leading_axes=2).leaves:
             raise ValueError("keep gives other shapes or types than the run stored. Pass the same.")
         snapshot = starts.confirmed(job.potential, setup, snapshot)
-        snapshot = snapshot._replace(tuning=snapshot.tuning._replace(kernel=kernel))
-        draws = fetch(draws._replace(position=jax.tree.leaves(draws.position)))
-        reached = np.isfinite(draws.logdensity).all(axis=0).sum()  # Under jit, NaN pads the rest.
-        earlier = jax.tree.map(lambda part: part[:, :reached], draws)
-        return _reported(loop.on_host(job, setup, snapshot, earlier))
-
-
-def _reported(result: Result) -> Result:
-    """The result, after telling the user of any trouble."""
-    if checks.is_traced(result):
-        return result
-    record = record_of(result)
-    for message in result.warnings():
-        if record.ending == Ending.HOPELESS and record.draws.logdensity.size == 0:
-            raise ValueError(message)
-        checks.warn(message)
-    return result
+        return loop.on_host(job, snapshot._replace(tuning=tuning), record)

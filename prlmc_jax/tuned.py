@@ -9,13 +9,22 @@ from jax.tree_util import Partial
 
 from prlmc_jax.kernels import SamplingAlgorithm
 from prlmc_jax.model import checks, memory, programs
-from prlmc_jax.model.anywhere import fetch, own_rules
-from prlmc_jax.model.batching import Batching, Devices, Setup
+from prlmc_jax.model.anywhere import fetch, own_rules, select, when
+from prlmc_jax.model.batching import Batching, Devices, Point, Setup
 from prlmc_jax.model.layout import Layout, PyTree, as_position
 from prlmc_jax.model.potential import LogDensity, potential_of
 from prlmc_jax.result import Result
-from prlmc_jax.sampler.round import Chains, Tuning, absorb, begin, evaluate, propose
+from prlmc_jax.sampler.round import Chains, absorb, begin, evaluate, propose
+from prlmc_jax.sampler.snapshot import dealt
+from prlmc_jax.sampler.tuning import Kernel, Tuning
 from prlmc_jax.sampling import sample
+
+_DEFAULT_DRAWS = 200
+
+
+class _Kernels(NamedTuple):
+    chains: tuple[Chains, ...]  # for each kernel that the tuning may turn out to be for
+    checksum: jax.Array  # of the density that they have seen
 
 
 class WindowState(NamedTuple):
@@ -23,11 +32,11 @@ class WindowState(NamedTuple):
 
     position: PyTree
     logdensity: jax.Array
-    chain: Chains
+    chain: _Kernels
 
 
 class WindowInfo(NamedTuple):
-    """What it took to reach a draw."""
+    """What it took to reach a draw. `is_divergent` also marks a chain that has stopped moving."""
 
     is_divergent: jax.Array
     rounds: jax.Array
@@ -38,22 +47,28 @@ def tune(
     logdensity_fn: LogDensity,
     initial_position: PyTree,
     *,
-    num_draws: int = 200,
+    num_draws: int | None = None,
     **options: Any,
 ) -> tuple[PyTree, Tuning]:
     """Warm up for `tuned_prklmc`, by a short run of `sample` with these `options`.
 
     Returns a warm position for each chain, along a leading axis, and the tuning. A longer run
     meets more of the rare stiff regions, which the step must suit because it is fixed afterwards.
-    With `exact=True` the tuning is for the exact kernel, which `tuned_prklmc` then runs.
+    It has 200 draws, unless `num_draws` or `target_ess` is given. `tuned_prklmc` then runs the
+    kernel that gave them, which by default is the exact one.
     """
+    if num_draws is None and options.get("target_ess") is None:
+        num_draws = _DEFAULT_DRAWS
     result = sample(rng_key, logdensity_fn, initial_position, num_draws=num_draws, **options)
     return warm_start(result)
 
 
 def warm_start(result: Result) -> tuple[PyTree, Tuning]:
-    form, snapshot, _, _ = result._record
-    return form.layout.unflatten(snapshot.positions), snapshot.tuning
+    form, snapshot, draws, _ = result._record
+    positions, tuning = dealt(snapshot.positions, len(draws.logdensity)), snapshot.tuning
+    if not checks.is_traced(tuning):  # The choice is made, so only one kernel need be compiled.
+        tuning = tuning._replace(kernel=Kernel.EXACT if tuning.is_exact else Kernel.PICARD)
+    return form.layout.unflatten(positions), tuning
 
 
 def tuned_prklmc(
@@ -67,6 +82,9 @@ def tuned_prklmc(
 ) -> SamplingAlgorithm:
     """One chain of the sampler behind `sample`, with a fixed tuning. Each step gives one draw.
 
+    A state may go on under other `args`, as in a Gibbs sweep. An exact kernel then draws from their
+    law, and is slower only if it has another shape than the one that was tuned for.
+
     Example:
         >>> import jax, jax.numpy as jnp, prlmc_jax
         >>> logdensity = lambda x: -jnp.sum((x - 3) ** 2) / 2
@@ -79,8 +97,11 @@ def tuned_prklmc(
     if not isinstance(tuning, Tuning):
         raise TypeError(f"tuning must be the second item that tune returns, but got {tuning!r}.")
     batching = Batching.checked(devices, None, batch_size)
-    num_midpoints = checks.count("num_midpoints", num_midpoints)
-    setup = Setup(1, 1 if tuning.is_exact else num_midpoints, batching, tuning.is_exact)
+    window = Setup(1, checks.count("num_midpoints", num_midpoints), batching)
+    walker = Setup(1, 1, batching, exact=True)
+    setups = {Kernel.PICARD: (window,), Kernel.EXACT: (walker,)}.get(
+        tuning.kernel, (window, walker)
+    )
     # A compiled step would prepare even an unused bend, which in a large model takes half its time.
     is_straight = not checks.is_traced(tuning.bend) and not tuning.bend.is_used
     lean = tuning._replace(bend=None) if is_straight else tuning  # type: ignore[arg-type]
@@ -93,40 +114,67 @@ def tuned_prklmc(
                 f"The position holds {layout.size} numbers of type {layout.dtype}, but the tuning "
                 f"is for {center.size} of type {center.dtype}. Pass one chain's position."
             )
-        memory.require(memory.of_slots(setup.width, layout), "The window", "Lower num_midpoints")
+        memory.require(
+            memory.of_slots(setups[0].width, layout), "The window", "Lower num_midpoints"
+        )
         logdensity = jnp.asarray(logdensity_fn(position, *args), layout.dtype)
         with own_rules():
-            rows = layout.flatten(position)[None], logdensity[None]
-            chain = jax.tree.map(jnp.asarray, begin(setup, *fetch((tuning, *rows))))
-        return WindowState(position, logdensity, chain)
+            start = fetch((tuning, _unevaluated(layout, position, logdensity)))
+            chains = jax.tree.map(jnp.asarray, tuple(begin(setup, *start) for setup in setups))
+        return WindowState(position, logdensity, _Kernels(chains, jnp.uint32(0)))
 
     def step(rng_key: jax.Array, state: WindowState) -> tuple[WindowState, WindowInfo]:
         layout, key = Layout.of(state.position), checks.key(rng_key)
         potential = potential_of(logdensity_fn, layout, args)
         in_use[:] = [potential.func]
         with own_rules():
-            chain, info = programs.call(_next_draw, potential, key, batching, lean, state.chain)
-        return WindowState(layout.unflatten(chain.position[0]), chain.logdensity[0], chain), info
+            start = _unevaluated(layout, state.position, state.logdensity)
+            checksum, chains, found = programs.checksum(potential), [], []
+            for setup, chain in zip(setups, state.chain.chains, strict=True):
+                # A leaf of a narrower type is rounded, which must not pass for a change.
+                is_moved = (layout.join(layout.split(chain.point.position)) != start.position).any()
+                is_stale = is_moved | (checksum != state.chain.checksum)
+                inputs = key, setup, lean, chain, start, is_stale
+                chain, info = programs.call(_next_draw, potential, *inputs)
+                chains.append(chain)
+                found.append((chain.point, info))
+            (position, value, _), info = select(tuning.is_exact, found[-1], found[0])
+        kernels = _Kernels(tuple(chains), checksum)
+        return WindowState(layout.unflatten(position[0]), -value[0], kernels), info
 
     in_use: list[Any] = []  # A program with callbacks keeps its compiled code only while held.
     return SamplingAlgorithm(init, step)
 
 
+def _unevaluated(layout: Layout, position: PyTree, logdensity: jax.Array) -> Point:
+    row = layout.flatten(position)[None]
+    return Point(row, -logdensity[None], 0 * row)
+
+
 def _next_draw(
-    potential: Partial, key: jax.Array, batching: Batching, tuning: Tuning, chain: Chains
+    potential: Partial,
+    key: jax.Array,
+    setup: Setup,
+    tuning: Tuning,
+    chain: Chains,
+    start: Point,
+    is_stale: jax.Array,
 ) -> tuple[Chains, WindowInfo]:
-    """With room for one draw, the window stops just after it: it is the chain's position."""
+    """With room for one draw, a kernel stops just after it: it is the chain's point.
+
+    A chain that `is_stale` has worked ahead for another density or position, and begins anew.
+    """
 
     def one_round(carry: tuple[Chains, WindowInfo, jax.Array]) -> Any:
         chain, info, _ = carry
         round_key, room = jax.random.fold_in(key, info.rounds), jnp.ones(1, jnp.int32)
         proposal, u = propose(tuning, chain)
-        evaluation = evaluate(potential, batching, tuning.bend, u)
+        evaluation = evaluate(potential, setup.batching, tuning.bend, u)
         chain, found = absorb(round_key, tuning, chain, proposal, evaluation, room)
-        info = WindowInfo(info.is_divergent | found.settled.diverged[0], info.rounds + 1)
+        info = WindowInfo(info.is_divergent | found.moves.settled.diverged[0], info.rounds + 1)
         return chain, info, found.is_draw.any() | ~(tuning.step_size > 0)
 
-    no = jnp.array(False)
-    carry = (chain, WindowInfo(no, jnp.int32(0)), no)
+    chain = when(is_stale, lambda _: begin(setup, tuning, start), chain)
+    carry = chain, WindowInfo(jnp.array(False), jnp.int32(0)), tuning.is_exact != setup.exact
     chain, info, _ = lax.while_loop(lambda carry: ~carry[2], one_round, carry)
     return chain, info

@@ -61,7 +61,7 @@ def searched_from(
 ) -> Snapshot:
     """The snapshot after the search, from the `source` if there is one, and else from `rows`."""
     if source is None:
-        return searched(job.potential, job.warmup, snapshot, rows, max_rounds)
-    rows, rounds = source.finite(job.potential, job.warmup, job.form.layout, rows)
+        return searched(job.potential, job.setup, snapshot, rows, max_rounds)
+    rows, rounds = source.finite(job.potential, job.setup, job.form.layout, rows)
     snapshot = snapshot._replace(rounds=rounds)
-    return searched(job.potential, job.warmup, snapshot, rows, max_rounds, source.are_alike)
+    return searched(job.potential, job.setup, snapshot, rows, max_rounds, source.are_alike)

@@ -13,12 +13,13 @@ import numpy as np
 from jax.tree_util import Partial
 
 from prlmc_jax.model import checks, memory, programs
+from prlmc_jax.model.anywhere import fetch
 from prlmc_jax.model.batching import Setup
 from prlmc_jax.model.layout import Layout
 from prlmc_jax.model.potential import recorder_of
 from prlmc_jax.results import npz
 from prlmc_jax.results.record import Ending, Form, Record
-from prlmc_jax.sampler.round import Draw, Kernel
+from prlmc_jax.sampler.round import Draw
 from prlmc_jax.sampler.snapshot import MOST_ROUNDS, Snapshot
 
 DEFAULT_DRAWS = 1000
@@ -35,8 +36,8 @@ class Job:
     recorder: Partial
     stored: Layout
     form: Form
-    warmup: Setup
-    setup: Setup  # for the draws
+    setup: Setup  # that the run begins with
+    num_chains: int  # of the result
     num_draws: int | None
     target_ess: float | None
     max_rounds: int
@@ -49,9 +50,9 @@ class Job:
             return draws._replace(position=self.stored.split(draws.position))
         return draws._replace(position=programs.call(_recorded, self.recorder, draws.position))
 
-    def blank(self, setup: Setup, num_draws: int, xp: ModuleType) -> Draw:
+    def blank(self, num_chains: int, num_draws: int, xp: ModuleType) -> Draw:
         """Room for draws, in NumPy or in JAX, filled with NaN."""
-        shape = setup.num_chains, num_draws
+        shape = num_chains, num_draws
 
         def missing(leaf: jax.ShapeDtypeStruct) -> Any:
             filler = np.nan if jnp.issubdtype(leaf.dtype, jnp.inexact) else 0
@@ -60,6 +61,12 @@ class Job:
         number = xp.full(shape, np.nan, self.form.layout.dtype)
         position = list(map(missing, self.stored.leaves))
         return Draw(position, number, xp.zeros(shape, bool), number, number)
+
+    def unpadded(self, draws: Draw) -> Draw:
+        """A record's draws, without the NaN that a traced run leaves where it did not reach."""
+        count = np.isfinite(draws.logdensity).all(axis=0).sum()
+        draws = fetch(draws._replace(position=jax.tree.leaves(draws.position)))
+        return jax.tree.map(lambda part: part[:, :count], draws)  # type: ignore[no-any-return]
 
     def record(self, setup: Setup, snapshot: Snapshot, draws: Draw, ending: Ending | Any) -> Record:
         form = dataclasses.replace(self.form, num_midpoints=setup.num_midpoints)
@@ -70,8 +77,8 @@ class Job:
 def make_job(
     potential: Partial,
     form: Form,
-    warmup: Setup,
-    kernel: Kernel,
+    setup: Setup,
+    num_chains: int,
     num_draws: int | None,
     target_ess: float | None,
     max_rounds: int,
@@ -88,16 +95,13 @@ def make_job(
     else:
         target_ess = checks.positive("target_ess", target_ess)
     remedy = "Lower width, num_chains or num_midpoints"
-    memory.require(memory.of_slots(warmup.width, form.layout), "The window", remedy)
+    memory.require(memory.of_slots(setup.width, form.layout), "The window", remedy)
     recorder, stored = recorder_of(form.keep, form.layout)
     if stored.size == 0:
         raise ValueError(
             "There is nothing to store. The position, and keep's output, need numbers."
         )
-    setup = (
-        Setup(warmup.width, 1, warmup.batching, exact=True) if kernel is Kernel.EXACT else warmup
-    )
-    fewest = setup.num_chains * num_draws if num_draws else math.ceil(target_ess or 0)
+    fewest = num_chains * num_draws if num_draws else math.ceil(target_ess or 0)
     size = fewest * (stored.size + 4) * stored.dtype.itemsize
     memory.require(
         size, "The draws", "Ask for fewer draws and more thinning, or store less with keep"
@@ -107,8 +111,8 @@ def make_job(
         recorder=jax.device_put(recorder),
         stored=stored,
         form=dataclasses.replace(form, spans_hosts=setup.batching.spans_hosts),
-        warmup=warmup,
         setup=setup,
+        num_chains=num_chains,
         num_draws=num_draws,
         target_ess=target_ess,
         max_rounds=min(checks.count("max_rounds", max_rounds), MOST_ROUNDS),

@@ -13,6 +13,7 @@ from prlmc_jax.model.potential import LogDensity, potential_of
 from prlmc_jax.results import tree_json
 from prlmc_jax.sampler.snapshot import Snapshot
 
+_LARGEST_SHIFT = 0.02  # standard deviations: far above rounding, and below Monte Carlo error
 _MISMATCH = (
     "logdensity_fn does not match the saved state: {}. Resume with the density and args that the "
     "run used."
@@ -46,20 +47,23 @@ def explain(potential: Partial, layout: Layout, points: Any) -> str:
         named = zip(layout.leaf_names(), leaves, strict=True)
         return ", ".join(repr(name) for name, leaf in named if not np.isfinite(leaf).all())
 
-    for chain, point in enumerate(np.atleast_2d(points)):
-        start = f"the start of chain {chain}" if points.ndim == 2 else "initial_position"
-        value, gradient = potential(point)
+    rows = np.atleast_2d(points)
+    names = [f"the start of chain {i}" for i in range(len(rows))] if points.ndim == 2 else []
+    starts = list(zip(names or ["initial_position"], rows, map(potential, rows), strict=True))
+    for start, point, (value, _) in starts:
         if culprits(point):
             return f"{culprits(point)} is not finite in {start}. Start from finite numbers."
-        if culprits(gradient):
-            return (
-                f"The gradient by {culprits(gradient)} is not finite at {start}, where the log "
-                f"density is {-value}. Start inside the support and off any kink."
-            )
         if not np.isfinite(value):
             return (
                 f"The log density is {-value} at {start}. Check "
                 f"{_suspects(potential, layout, point)} and the data, and start inside the support."
+            )
+    for start, _, (value, gradient) in starts:
+        if culprits(gradient):
+            return (
+                f"The gradient by {culprits(gradient)} is not finite at {start}, where the log "
+                f"density is {-value}, nor at any point nearby that was tried. Start elsewhere, or "
+                "look for a jnp.where whose unused branch has no gradient, such as one on NaN data."
             )
     return "The log density or its gradient is not finite at initial_position. Start elsewhere."
 
@@ -80,13 +84,21 @@ def potential_for_saved(
 
 
 def confirmed(potential: Partial, setup: Setup, snapshot: Snapshot) -> Snapshot:
-    """The snapshot after one more round, which shows that the density is still the same."""
-    saved, found = snapshot.logdensities, -in_batches(potential, setup, snapshot.positions).value
-    eps = np.finfo(saved.dtype).eps
-    differs = np.abs(found - saved) > 64 * eps * np.abs(saved) + 100 * np.sqrt(eps)
-    if differs.any() or not np.isfinite(found).all():
+    """The snapshot after one more round, which shows that the density is still the same.
+
+    Rounding can hide a change in a large log density, but not the change in its gradient.
+    """
+    saved, found = snapshot.points, in_batches(potential, setup, snapshot.positions)
+    eps = np.finfo(saved.value.dtype).eps
+    allowed = 64 * eps * np.abs(saved.value) + 100 * np.sqrt(eps) + 8 * snapshot.blur
+    if (np.abs(found.value - saved.value) > allowed).any() or not np.isfinite(found.value).all():
         raise ValueError(_MISMATCH.format("it gives other values at the chains' last positions"))
-    return snapshot._replace(logdensities=found, rounds=snapshot.rounds + np.int32(1))
+    old, new = (snapshot.tuning.bend.pulled_back(points).gradient for points in (saved, found))
+    # In the frame, a gradient changes by as many standard deviations as the posterior has moved.
+    shifts = np.abs(snapshot.tuning.frame.gradient(np.nan_to_num(new - old))).max(axis=1)
+    if np.median(shifts) > _LARGEST_SHIFT:
+        raise ValueError(_MISMATCH.format("it has other gradients at the chains' last positions"))
+    return snapshot.at(found)._replace(rounds=snapshot.rounds + np.int32(1))
 
 
 def _suspects(potential: Partial, layout: Layout, point: np.ndarray) -> str:

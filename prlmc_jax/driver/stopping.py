@@ -23,7 +23,7 @@ def first_goal(job: Job, count: int) -> int:
     if job.target_ess is None:
         return count + (job.num_draws or 0)
     # The ESS of a square is seldom above the number of draws.
-    return max(count, FIRST_CHECK, math.ceil(job.target_ess / job.setup.num_chains))
+    return max(count, FIRST_CHECK, math.ceil(job.target_ess / job.num_chains))
 
 
 def next_goal(job: Job, draws: Draw, snapshot: Snapshot) -> tuple[int, Ending | None]:
@@ -50,7 +50,10 @@ def next_goal(job: Job, draws: Draw, snapshot: Snapshot) -> tuple[int, Ending | 
 
 
 def is_futile(job: Job, draws: Draw, goal: int) -> bool:
-    """Whether most of the run is still ahead, and its ESS is small and no longer grows."""
+    """Whether most of the run is still ahead, and its ESS is small and no longer grows.
+
+    The `draws` and their `goal` are each walker's, so that the first of them are the earliest.
+    """
     num_chains, count = draws.logdensity.shape
     if count < max(FIRST_CHECK, 800 / num_chains) or (job.num_draws and 2 * count > goal):
         return False

@@ -10,13 +10,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from prlmc_jax.driver import store
 from prlmc_jax.driver.random_starts import RandomStarts, searched_from
 from prlmc_jax.driver.request import Job
-from prlmc_jax.model.anywhere import select
+from prlmc_jax.model.anywhere import select, when
+from prlmc_jax.model.batching import Setup
 from prlmc_jax.results.record import Ending, Record
 from prlmc_jax.sampler import stages
 from prlmc_jax.sampler.round import Draw
-from prlmc_jax.sampler.snapshot import Snapshot
+from prlmc_jax.sampler.snapshot import Snapshot, with_chains
 from prlmc_jax.sampler.stages import Run
 
 
@@ -29,7 +31,8 @@ def collect(job: Job, source: RandomStarts | None, snapshot: Snapshot, starts: j
         )
     # Inside jit every array is a tracer, which tells the code that runs anywhere where it is.
     program = jax.jit(functools.partial(_collected, job, source, job.num_draws))
-    return job.record(job.setup, *program(snapshot, starts, job.max_rounds))
+    last = stages.setups(job.setup, snapshot.tuning.kernel)[-1]
+    return job.record(last, *program(snapshot, starts, job.max_rounds))
 
 
 def _collected(
@@ -40,29 +43,56 @@ def _collected(
     starts: jax.Array,
     max_rounds: jax.Array,
 ) -> tuple[Snapshot, Draw, jax.Array]:
-    last_round = max_rounds.astype(jnp.int32)
-
-    def goes_on(carry: tuple[Run, Draw, jax.Array]) -> jax.Array:
-        run, _, count = carry
-        return jnp.logical_and(count < num_draws, stages.may_go_on(run, last_round))
-
-    def more(carry: tuple[Run, Draw, jax.Array]) -> tuple[Run, Draw, jax.Array]:
-        run, draws, count = carry
-        run, block, ready = stages.advance(
-            job.potential, job.setup, run, num_draws - count, last_round
-        )
-        offsets = jnp.arange(block.logdensity.shape[1], dtype=jnp.int32)
-        places = jnp.where(offsets < ready, count + offsets, num_draws)
-        block = job.store(block)
-        draws = jax.tree.map(lambda old, new: old.at[:, places].set(new, mode="drop"), draws, block)
-        run = stages.reviewed_if_due(job.setup, run, may_drop=True)
-        return run, draws, (count + ready) * run.reviewed.warm
+    last_round, shape = max_rounds.astype(jnp.int32), (job.num_chains, num_draws)
+    window, *others = stages.setups(job.setup, snapshot.tuning.kernel)
+    # Either kernel may turn out to give the draws, so both write to one flat array.
+    room = job.blank(1, job.num_chains * num_draws + window.width, jnp)
+    room = jax.tree.map(lambda part: part[0], room)
 
     snapshot = searched_from(source, job, snapshot, starts, last_round)
-    run = stages.ready_to_draw(job.potential, job.warmup, job.setup, snapshot, last_round)
-    blank = job.blank(job.setup, num_draws, jnp)
-    run, draws, count = lax.while_loop(goes_on, more, (run, blank, jnp.int32(0)))
-    is_drawn = jnp.broadcast_to(jnp.arange(num_draws) < count, blank.logdensity.shape)
-    short = jnp.where(run.reviewed.is_hopeless, Ending.HOPELESS, Ending.MAX_ROUNDS)
-    ending = jnp.where(count == num_draws, Ending.FINISHED, short).astype(jnp.int32)
-    return stages.snapshot_of(run), select(is_drawn, draws, blank), ending
+    run = stages.start(window, snapshot)
+    snapshot, room, places, count = _drawn(job, window, run, room, shape, last_round)
+    for setup in others:
+        is_due, run = stages.must_hand_over(window, snapshot), stages.handed_over(setup, snapshot)
+        of_window = with_chains(snapshot, setup), places, count
+        snapshot, room, places, count = _drawn(job, setup, run, room, shape, last_round * is_due)
+        snapshot, places, count = select(is_due, (snapshot, places, count), of_window)
+
+    is_drawn = jnp.broadcast_to(jnp.arange(num_draws) < count, shape)
+    draws = select(is_drawn, jax.tree.map(lambda part: part[places], room), job.blank(*shape, jnp))
+    short = jnp.where(snapshot.is_hopeless, Ending.HOPELESS, Ending.MAX_ROUNDS)
+    return snapshot, draws, jnp.where(count == num_draws, Ending.FINISHED, short).astype(jnp.int32)
+
+
+def _drawn(
+    job: Job, setup: Setup, run: Run, room: Draw, shape: tuple[int, int], last_round: jax.Array
+) -> tuple[Snapshot, Draw, jax.Array, jax.Array]:
+    """Run one kernel until it has filled chains of this `shape`, or must stop or hand over.
+
+    Also returns where in the `room` the chains' draws are, and how many each has.
+    """
+    needed = store.draws_per_walker(setup.num_chains, *shape)
+    firsts = needed * jnp.arange(setup.num_chains, dtype=jnp.int32)[:, None]
+
+    def goes_on(carry: tuple[Run, Draw, jax.Array]) -> jax.Array:
+        run, _, taken = carry
+        return jnp.logical_and(taken < needed, stages.may_go_on(setup, run, last_round))
+
+    def reviewed(run: Run) -> Run:
+        return stages.review(job.potential, setup, run, last_round, may_drop=True)
+
+    def more(carry: tuple[Run, Draw, jax.Array]) -> tuple[Run, Draw, jax.Array]:
+        run, room, taken = carry
+        run, block, ready = stages.advance(job.potential, setup, run, needed - taken, last_round)
+        offsets = jnp.arange(block.logdensity.shape[1], dtype=jnp.int32)
+        places = jnp.where(offsets < ready, firsts + taken + offsets, len(room.logdensity))
+        room = jax.tree.map(
+            lambda old, new: old.at[places].set(new, mode="drop"), room, job.store(block)
+        )
+        run = when(run.rounds == run.stage_end, reviewed, run)
+        return run, room, (taken + ready) * run.reviewed.warm
+
+    run, room, taken = lax.while_loop(goes_on, more, (run, room, jnp.int32(0)))
+    count = jnp.minimum(store.draws_per_chain(setup.num_chains, shape[0], taken), shape[1])
+    places = store.end_to_end(setup.num_chains, needed, shape, count)
+    return stages.snapshot_of(run), room, places, count

@@ -32,27 +32,33 @@ def split(
     num_starts: int | None,
     timed: Callable[[int], int],
 ) -> tuple[int, int]:
-    """Chains and midpoints, from whatever was given. `timed` picks a multiple of its argument."""
-    if num_chains is not None:
-        num_chains = checks.count("num_chains", num_chains)
+    """The window's chains and midpoints. `timed` picks a width that is a multiple of its argument.
+
+    The result's `num_chains` set them only if no width does. Each of the user's `num_starts` gets
+    the same number of chains, for which the width is rounded up if need be.
+    """
     if num_midpoints is not None:
         num_midpoints = checks.count("num_midpoints", num_midpoints)
     is_auto = isinstance(width, str) and width == "auto"
     if width is None or (is_auto and num_chains and num_midpoints):
         return num_chains or num_starts or DEFAULT_CHAINS, num_midpoints or DEFAULT_MIDPOINTS
-    width = timed(num_chains or num_midpoints or 1) if is_auto else checks.count("width", width)
-    if num_chains is None and num_midpoints is None:
-        ideal = _ideal_midpoints(width)
-        divisors = [count for count in range(1, 4 * math.ceil(ideal)) if width % count == 0]
-        num_midpoints = min(divisors, key=lambda count: abs(math.log(count / ideal)))
-    chains = num_chains or max(width // (num_midpoints or 1), 1)
-    midpoints = num_midpoints or max(width // chains, 1)
-    if chains * midpoints != width:
+    least = (num_starts or 1) * (num_midpoints or 1)
+    width = timed(least) if is_auto else checks.count("width", width)
+    if num_midpoints and (
+        width % num_midpoints or num_chains not in (None, width // num_midpoints)
+    ):
         raise ValueError(
-            f"width={width} must be num_chains times num_midpoints, but they are {chains} and "
-            f"{midpoints}. Pass width alone, or one that they divide."
+            f"width={width} must be num_chains times num_midpoints, but they are {num_chains} and "
+            f"{num_midpoints}. Pass width alone, or one that they divide."
         )
-    return chains, midpoints
+    width = least * math.ceil(width / least)
+    if num_midpoints is None:
+        ideal = _ideal_midpoints(width)
+        divisors = [
+            count for count in range(1, 4 * math.ceil(ideal)) if width // least % count == 0
+        ]
+        num_midpoints = min(divisors, key=lambda count: abs(math.log(count / ideal)))
+    return width // num_midpoints, num_midpoints
 
 
 def quickest(seconds: Callable[[int], float], size: int, ess: float, least: int = 1) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 
 from prlmc_jax.geometry import linalg
 from prlmc_jax.geometry.linalg import dot
-from prlmc_jax.model.anywhere import Array, namespace
+from prlmc_jax.model.anywhere import Array, namespace, when
 from prlmc_jax.model.layout import epsilon
 
 LARGEST_DENSE = 1024
@@ -58,6 +58,20 @@ class Frame(NamedTuple):
     def gradient(self, gradient: Array) -> Array:
         """Lᵀ ∇f: a gradient by θ as a gradient by x."""
         return self._stretched(self.scale * gradient, self.stretch)
+
+    def outward(self, gradient: Array) -> Array:
+        """The inverse of `gradient`."""
+        return self._stretched(gradient, 1 / self.stretch) / self.scale
+
+    def finite_gradient(self, x: Array, gradient: Array) -> Array:
+        """Like `gradient`, at x. Where a part is not finite, that of N(0, I) stands in for it."""
+        xp = namespace(self, x, gradient)
+        is_finite = xp.isfinite(gradient)
+
+        def mended(gradient: Array) -> Array:
+            return xp.where(is_finite, gradient, self.outward(x))
+
+        return self.gradient(when(~is_finite.all(), mended, gradient))
 
     def metric(self, gradient: Array) -> Array:
         """L Lᵀ ∇f: Newton's step, uphill, if the frame is the Hessian's."""

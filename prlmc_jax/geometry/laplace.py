@@ -14,7 +14,7 @@ import numpy as np
 
 from prlmc_jax.geometry import frame as frames
 from prlmc_jax.geometry.frame import Frame
-from prlmc_jax.geometry.lbfgs import Lanes, Memory
+from prlmc_jax.geometry.lbfgs import Lanes, Memory, Metric
 from prlmc_jax.geometry.linalg import dot
 from prlmc_jax.model.anywhere import Array, namespace, select, while_loop
 from prlmc_jax.model.batching import Point
@@ -62,7 +62,12 @@ class Party(NamedTuple):
     """Scouts descend from starts of their own, in the part of a round that a line leaves free."""
 
     scouts: Lanes
+    is_inside: Array  # whether each has met a finite density, even if with no finite gradient
     rounds: Array
+
+    def told(self, found: Point, metric: Metric, rounds: int) -> "Party":
+        is_inside = self.is_inside | namespace(found).isfinite(found.value)
+        return Party(self.scouts.tell(found, metric), is_inside, self.rounds + rounds)
 
 
 class _Climb(NamedTuple):
@@ -85,7 +90,11 @@ def nowhere(start: Array, noise: Array | None = None) -> Site:
 
 
 def climb(probe: Probe, start: Array, party: Party) -> tuple[Site, Party]:
-    """The best site on the way. Its value is infinite if the start's density or gradient is."""
+    """The best site on the way. Its value is infinite if there is no way from the start.
+
+    The first scout begins at the user's start. If that has a density but no gradient, as in the
+    unused branch of a `where`, the climb begins at the lowest scout.
+    """
     xp = namespace(start, party)
     survey_rounds = _survey_rounds(len(start), probe.width)
     most_rounds = 2 * probe.line_rounds + 2 * survey_rounds
@@ -98,7 +107,7 @@ def climb(probe: Probe, start: Array, party: Party) -> tuple[Site, Party]:
         last_round = xp.minimum(last_round, probe.max_rounds - survey_rounds)
         point, party = _descend(probe, state.frame, state.point, state.party, last_round)
         lowest = party.scouts.point.at(xp.argmin(party.scouts.point.value))
-        is_behind = xp.isfinite(point.value) & (point.value > lowest.value + _LEAD * len(start))
+        is_behind = party.is_inside[0] & (point.value > lowest.value + _LEAD * len(start))
         point = select(is_behind, lowest, point)
         travel = xp.max(xp.abs(state.frame.coordinates(point.position)))
         is_idle = (state.surveys > 0) & (travel < 1e-3)
@@ -199,7 +208,7 @@ def _descend(
             lengths[choice] * line, trials.gradient[choice] - point.gradient
         )
         point = select(is_better, trials.at(choice), point)
-        party = Party(party.scouts.tell(scouted, frame.metric), party.rounds + probe.line_rounds)
+        party = party.told(scouted, frame.metric, probe.line_rounds)
         return point, party, memory, ~is_better | _is_at_mode(frame, point)
 
     def goes_on(carry: Any) -> Array:

@@ -42,12 +42,12 @@ class _Growth(NamedTuple):
 
 def grown(lineage: Lineage, t: Array, gradient: Array) -> Lineage:
     """The lineage with the terms that these points support, and with its weights fitted to them."""
-    xp, size, features, sd = namespace(lineage, t), len(t), powers(t), t.std(axis=1)
+    xp, size, features = namespace(lineage, t), len(t), powers(t)
 
-    def stiffness(gradient: Array) -> Array:
-        return xp.abs(gradient).mean(axis=1) * sd
+    def stiffness(position: Array, gradient: Array) -> Array:
+        return xp.abs(gradient).mean(axis=1) * position.std(axis=1)
 
-    own_stiffness = stiffness(gradient)
+    own_stiffness = stiffness(t, gradient)
 
     def improved(lineage: Lineage, total: Array, is_wanted: Array) -> Lineage:
         rows = lineage, t, total
@@ -56,13 +56,15 @@ def grown(lineage: Lineage, t: Array, gradient: Array) -> Lineage:
     def one_pass(state: _Growth) -> _Growth:
         # A child's new fit changes its parents' gradients, and so their fits.
         lineage = improved(state.lineage, state.total, state.is_stale)
-        total = Pullback(lineage, t, gradient).total
+        pulled = Pullback(lineage, t, gradient)
+        total = pulled.total
         is_moved = family.num_children(lineage.parents, state.is_stale[:, None]) > 0
         lineage = improved(lineage, total, is_moved)
 
-        # A parent that has yet to be found is held tightly by its children.
+        # A parent that has yet to be found is held tightly by its children. What a known
+        # parent explains does not count, or the children of one would crowd out the next.
         children = family.num_children(lineage.parents, np.True_)
-        promise = stiffness(total) * (1 + children) ** 0.5
+        promise = stiffness(pulled.y, pulled.gradient) * (1 + children) ** 0.5
         candidates = xp.argsort(-promise, stable=True)[:_MOST_CANDIDATES]
         prices = stepwise.price(children, size)
         pruned, worth = for_rows(

@@ -51,7 +51,7 @@ class Found(NamedTuple):
     frame: Frame
     modes: Modes
     positions: Array  # for each start, where its chains begin
-    values: Array  # the potential there: infinite if the start's density or gradient is not finite
+    values: Array  # the potential there: infinite if the search could not begin
     rounds: Array
 
 
@@ -91,7 +91,8 @@ def search(
     # Every other scout starts around the user's start, and the rest around the origin.
     anchors = select(np.arange(num_scouts) % 2 == 0, starts[:1], 0 * starts[:1])
     scattered = (anchors + _SCATTER * noise[:num_scouts])[len(starts) :]
-    party = Party(Lanes.starting(xp.concatenate([starts, scattered])), np.int32(0))
+    scouts = Lanes.starting(xp.concatenate([starts, scattered]))
+    party = Party(scouts, xp.zeros(num_scouts, bool), np.int32(0))
     site = laplace.nowhere(starts[0])
     state = _Search(
         party=party,
@@ -116,7 +117,7 @@ def search(
     stays &= best.is_mode | (state.masses[owners] != state.best.mass)
     own = state.positions[owners], state.values[owners]
     positions, values = select(stays, own, (best.frame.center[None], best.value[None]))
-    values = xp.where(xp.isfinite(state.party.scouts.point.value[: len(starts)]), values, np.inf)
+    values = xp.where(state.party.is_inside[: len(starts)], values, np.inf)
     modes = Modes(state.positions, xp.where(weights > 0, state.values, 0), weights).heaviest_first()
     return Found(laplace.starting_frame(best), modes, positions, values, rounds)
 
@@ -166,8 +167,7 @@ def _sorted_out(probe: Probe, state: _Search, site: Site, is_lost: Array) -> _Se
     step_rounds, test_rounds = (rounded_up(n * count, probe.width) // probe.width for n in (1, 2))
 
     def step(party: Party) -> Party:
-        scouts = party.scouts.tell(probe.evaluate(party.scouts.trial), site.frame.metric)
-        return Party(scouts, party.rounds + step_rounds)
+        return party.told(probe.evaluate(party.scouts.trial), site.frame.metric, step_rounds)
 
     def leg(carry: tuple[_Search, Array]) -> tuple[_Search, Array]:
         state, steps = carry

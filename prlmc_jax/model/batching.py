@@ -101,6 +101,10 @@ class Setup:
     def width(self) -> int:
         return self.num_chains * self.num_midpoints
 
+    def flattened(self, exact: bool) -> "Setup":
+        """The same width, with a chain for each gradient."""
+        return Setup(self.width, 1, self.batching, exact)
+
 
 class Point(NamedTuple):
     """A position, the potential there and its gradient; or a batch of them."""

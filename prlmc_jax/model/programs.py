@@ -33,8 +33,9 @@ class Program:
         self._evaluate = functools.partial(_evaluate, jaxpr, output)
         self._jitted: dict[Callable[..., Any], Any] = {}
 
-    def __str__(self) -> str:
-        return str(self._evaluate.args[0])
+    @functools.cached_property
+    def checksum(self) -> int:
+        return zlib.crc32(str(self._evaluate.args[0]).encode())
 
     def __call__(self, constants: Constants, *args: Any) -> Any:
         return self._evaluate(constants, *args)
@@ -67,7 +68,8 @@ def executable(fn: Callable[..., Any], staged: Partial, *args: Any) -> Any:
 
 def checksum(staged: Partial) -> Any:
     """A number that changes with the program or its data, for code that is itself traced."""
-    total = jnp.uint32(zlib.crc32(str(staged.func).encode()))
+    assert isinstance(staged.func, Program)
+    total = jnp.uint32(staged.func.checksum)
     # The barrier keeps the compiler from working this out for large constants.
     for array in lax.optimization_barrier(jax.tree.leaves(staged)):
         if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):

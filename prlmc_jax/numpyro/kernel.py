@@ -1,5 +1,6 @@
 """The tuned sampler as a kernel for NumPyro's `MCMC`."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -11,13 +12,13 @@ from numpyro.infer.mcmc import MCMCKernel
 
 from prlmc_jax.model import checks, memory, programs
 from prlmc_jax.model.anywhere import own_rules
-from prlmc_jax.model.batching import Setup
 from prlmc_jax.model.forward_mode import in_forward_mode
 from prlmc_jax.model.layout import Layout, PyTree, as_position
 from prlmc_jax.model.potential import potential_of
 from prlmc_jax.numpyro.model import Model, ModelFunctions, initialize
 from prlmc_jax.sampler import stepping
 from prlmc_jax.sampler.snapshot import MOST_ROUNDS
+from prlmc_jax.sampler.tuning import Kernel
 
 
 class KernelState(NamedTuple):
@@ -41,17 +42,18 @@ class PRKLMC(MCMCKernel):  # type: ignore[misc]
     Vectorized chains share one tuning, which is quickest; other chains each find their own.
 
     `diverging` marks a draw that follows a divergence. It marks every draw while the tuning has
-    not settled or the bias seems far above `target_bias`, and once the density looks improper or
-    the sampler gives up.
+    not settled, a chain is frozen, or unadjusted draws seem biased far above `target_bias`, and
+    once the density looks improper or the sampler gives up.
 
     Args:
         model: A NumPyro model. Discrete latent sites are summed out, which needs funsor.
         potential_fn: Minus the log density, in place of a model. Pass `init_params` to `run`.
-        num_midpoints: Gradients for each chain in a round.
-        target_bias: The relative error in variance to aim for.
+        num_midpoints: Gradients for each chain in a round of warm-up or of unadjusted draws.
+        target_bias: The relative error in variance to aim for in those rounds.
         max_rounds_per_draw: Give up after this many rounds without a draw, warm-up included.
         init_strategy: One of NumPyro's.
-        exact: After warm-up, draw with a Metropolis step, and one gradient for each chain.
+        exact: Whether the draws have a Metropolis step, which takes one gradient for each chain.
+            By default they do, unless the log density is too coarse for one in 32 bits.
         forward_mode_differentiation: Take gradients in forward mode, as a `lax.while_loop` needs.
 
     Example:
@@ -78,7 +80,7 @@ class PRKLMC(MCMCKernel):  # type: ignore[misc]
         target_bias: float = 0.02,
         max_rounds_per_draw: int = 10_000,
         init_strategy: Callable[..., Any] = init_to_uniform,
-        exact: bool = False,
+        exact: bool | None = None,
         forward_mode_differentiation: bool = False,
     ) -> None:
         if (model is None) == (potential_fn is None):
@@ -91,7 +93,7 @@ class PRKLMC(MCMCKernel):  # type: ignore[misc]
         self._target_bias = checks.positive("target_bias", target_bias)
         max_rounds = checks.count("max_rounds_per_draw", max_rounds_per_draw)
         self._max_rounds = min(max_rounds, MOST_ROUNDS)
-        self._exact = checks.flag("exact", exact)
+        self._exact = None if exact is None else checks.flag("exact", exact)
         self._forward = checks.flag("forward_mode_differentiation", forward_mode_differentiation)
         self._functions: ModelFunctions | None = None
 
@@ -111,13 +113,19 @@ class PRKLMC(MCMCKernel):  # type: ignore[misc]
         """The state before any draw. A batch of keys gives a batch of chains."""
         position = self._prepare(rng_key, init_params, model_args, model_kwargs or {})
         batch = _typed(rng_key).shape
-        layout, (warmup, setup) = Layout.of(position, len(batch)), self._setups(batch)
+        layout = Layout.of(position, len(batch))
+        kernel = Kernel.of(self._exact, layout.dtype)
+        setups = stepping.setups(math.prod(batch), self._num_midpoints, kernel)
         memory.require(
-            memory.of_slots(warmup.width, layout), "The window", "Lower num_chains or num_midpoints"
+            memory.of_slots(setups[0].width, layout),
+            "The window",
+            "Lower num_chains or num_midpoints",
         )
         with own_rules():
             starts = layout.flatten(position)
-            stepper = stepping.unstarted(setup, starts, self._target_bias, self._max_rounds)
+            stepper = stepping.unstarted(
+                setups, kernel, starts, self._target_bias, self._max_rounds
+            )
         zero = np.zeros(batch, layout.dtype)
         no, rounds = np.zeros(batch, bool), np.zeros(batch, np.int32)
         return KernelState(position, zero, no, zero, zero, rounds, rng_key, stepper)
@@ -136,7 +144,9 @@ class PRKLMC(MCMCKernel):  # type: ignore[misc]
         logdensity_fn = self._functions.logdensity_fn(model_args, model_kwargs or {})
         potential = potential_of(logdensity_fn, layout)
         with own_rules():
-            inputs = keys.reshape(-1)[0], self._setups(keys.shape), state.stepper
+            kernel = Kernel.of(self._exact, layout.dtype)
+            setups = stepping.setups(keys.size, self._num_midpoints, kernel)
+            inputs = keys.reshape(-1)[0], setups, state.stepper
             positions = layout.flatten(state.z).reshape(-1, layout.size)
             checksum = programs.checksum(potential)
             stepper, draw = programs.call(
@@ -151,7 +161,7 @@ class PRKLMC(MCMCKernel):  # type: ignore[misc]
             diverging=draw.diverging,
             step_size=draw.step_size,
             accept_prob=draw.acceptance,
-            rounds=jnp.broadcast_to(stepper.run.rounds, keys.shape),
+            rounds=jnp.broadcast_to(stepper.rounds, keys.shape),
             rng_key=state.rng_key,  # Each round folds its own number into the key.
             stepper=stepper,
         )
@@ -170,11 +180,6 @@ class PRKLMC(MCMCKernel):  # type: ignore[misc]
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_functions": None}
-
-    def _setups(self, batch: tuple[int, ...]) -> tuple[Setup, Setup]:
-        """Those of warm-up and of the draws."""
-        warmup = Setup(batch[0] if batch else 1, self._num_midpoints)
-        return warmup, Setup(warmup.num_chains, 1, exact=True) if self._exact else warmup
 
     def _prepare(
         self,

@@ -63,7 +63,7 @@ def diagnose(record: Record) -> Diagnostics:
         step_size=snapshot.tuning.step_size,
         slots_per_round=(kept.slots / xp.maximum(kept.chain_rounds, 1)).astype(layout.dtype),
         warmup_rounds=xp.where(snapshot.warm, snapshot.warmup_rounds, snapshot.rounds),
-        bias=bias.estimate(kept) * (not snapshot.tuning.is_exact),
+        bias=bias.estimate(kept) * ~snapshot.tuning.is_exact,
         acceptance_rate=1 - kept.mean(kept.rejections),
         mode_weights=snapshot.modes.weights,
         mode_positions=layout.unflatten(snapshot.modes.positions),

@@ -6,8 +6,6 @@ import json
 import os
 import secrets
 import stat
-import zipfile
-import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -20,16 +18,19 @@ from prlmc_jax.geometry.bend import Bend, straight
 from prlmc_jax.geometry.frame import Frame
 from prlmc_jax.geometry.lineage import Lineage
 from prlmc_jax.geometry.search import Modes
+from prlmc_jax.model import checks
+from prlmc_jax.model.batching import Setup
 from prlmc_jax.model.layout import Layout, PyTree
 from prlmc_jax.results import tree_json
-from prlmc_jax.results.record import Form, Record
+from prlmc_jax.results.record import Ending, Form, Record
 from prlmc_jax.sampler import tally
-from prlmc_jax.sampler.round import Draw, Kernel, Tuning
-from prlmc_jax.sampler.snapshot import Snapshot
+from prlmc_jax.sampler.round import Draw
+from prlmc_jax.sampler.snapshot import Snapshot, unsearched
 from prlmc_jax.sampler.tally import Tally
+from prlmc_jax.sampler.tuning import Kernel, Tuning
 
 FORMAT = "prlmc_jax.result"
-VERSION = 2
+VERSION = 3
 
 # Arrays are named by their fields, so renaming a field needs a new version and a migration.
 _NESTED: dict[str, Any] = {
@@ -55,8 +56,8 @@ def writable_path(name: str, path: str | os.PathLike[str]) -> Path:
     return target
 
 
-def write(record: Record, path: Path) -> None:
-    """Replace `path` in one step, so that a crash leaves the old file.
+def write(record: Record, path: Path, aside: Path | None = None) -> None:
+    """Replace `path` in one step, so that a crash leaves the old file, or move that `aside`.
 
     Of the processes that share a run, only the first writes.
     """
@@ -85,6 +86,8 @@ def write(record: Record, path: Path) -> None:
             np.savez(file, allow_pickle=False, header=json.dumps(header), **arrays)
             file.flush()
             os.fsync(file.fileno())
+        if aside is not None:
+            path.rename(aside)
         unfinished.replace(path)
     finally:
         unfinished.unlink(missing_ok=True)
@@ -95,6 +98,8 @@ def read(path: str | os.PathLike[str], like: PyTree | None) -> Record:
     try:
         if header["version"] == 1:
             header, arrays = _from_version_1(header, arrays)
+        if header["version"] <= 2:
+            arrays = _from_version_2(header, arrays)
         arrays["snapshot.tuning.kernel"] = Kernel(header["kernel"])
         layout, stored = _layout(header["position"]), _layout(header["stored"])
         leaves = [
@@ -104,8 +109,9 @@ def read(path: str | os.PathLike[str], like: PyTree | None) -> Record:
         snapshot = _gathered(Snapshot, "snapshot", arrays)
         draws = _gathered(Draw, "draws", {**arrays, "draws.position": None})
         num_midpoints, stores_position = header["num_midpoints"], header["stores_position"]
-        ending = np.int32(header["ending"])
-    except (KeyError, TypeError, ValueError) as error:
+        ending = np.int32(Ending(header["ending"]))
+        _check_shapes(layout, stored, num_midpoints, snapshot, draws._replace(position=leaves))
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged ({error!r}). Restore it from a copy.") from error
     dtypes = [layout.dtype, *(leaf.dtype for leaf in leaves)]
     if any(jax.dtypes.canonicalize_dtype(dtype) != dtype for dtype in dtypes):
@@ -118,6 +124,26 @@ def read(path: str | os.PathLike[str], like: PyTree | None) -> Record:
     position = (layout if stores_position else stored).structure.unflatten(leaves)
     form = Form(layout, num_midpoints, stores_position)
     return Record(form, snapshot, draws._replace(position=position), ending)
+
+
+def _check_shapes(
+    layout: Layout, stored: Layout, num_midpoints: int, snapshot: Snapshot, draws: Draw
+) -> None:
+    """Raise unless each array has the shape that the header and the other arrays give it."""
+    (num_walkers, size), (num_chains, num_draws) = snapshot.positions.shape, draws.logdensity.shape
+    if size != layout.size or not num_walkers or not num_chains:
+        raise ValueError(f"it has {num_chains} chains, at positions of shape {num_walkers, size}")
+    setup = Setup(num_walkers, checks.count("num_midpoints", num_midpoints))
+    start, kernel = np.zeros(size, layout.dtype), snapshot.tuning.kernel
+    blank = unsearched(np.zeros(2, np.uint32), setup, start, 1, 1, kernel)
+    wanted = {name: (x.shape, x.dtype.kind) for name, x in _named("snapshot", blank).items()}
+    for name, kind in zip(Draw._fields[1:], "fbff", strict=True):
+        wanted[f"draws.{name}"] = (num_chains, num_draws), kind
+    for i, leaf in enumerate(stored.leaves):
+        wanted[f"draws.position.{i}"] = (num_chains, num_draws, *leaf.shape), leaf.dtype.kind
+    for name, array in (_named("snapshot", snapshot) | _named("draws", draws)).items():
+        if (array.shape, array.dtype.kind) != wanted[name]:
+            raise ValueError(f"{name} is {array.dtype} of shape {array.shape}, not {wanted[name]}")
 
 
 def _copy_permissions(old: Path, new: Path) -> None:
@@ -161,6 +187,17 @@ def _from_version_1(header: dict[str, Any], arrays: dict[str, Any]) -> Any:
     return header | {"kernel": Kernel.PICARD.value}, added | arrays | changed
 
 
+def _from_version_2(header: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any]:
+    """Version 2 had no gradients, blur or gaps, and its kernel was always the one asked for."""
+    positions = arrays["snapshot.positions"]
+    return arrays | {
+        "snapshot.gradients": np.full_like(positions, np.nan),
+        "snapshot.blur": np.zeros((), positions.dtype),
+        "snapshot.kept.gaps": np.zeros_like(positions[0]),
+        "snapshot.tuning.is_exact": np.bool_(header["kernel"] == Kernel.EXACT.value),
+    }
+
+
 def _open(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     foreign = f"{path} was not written by prlmc_jax. Pass a file from Result.save or checkpoint=."
     with path.open("rb") as file:
@@ -170,9 +207,11 @@ def _open(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
             file.seek(0)
             with np.load(file, allow_pickle=False) as archive:
                 header = _header(archive)
-                is_readable = header is not None and header.get("version") in (1, VERSION)
+                is_readable = header is not None and header.get("version") in range(1, VERSION + 1)
                 arrays = dict(archive) if is_readable else {}
-        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError) as error:
+        except MemoryError:
+            raise
+        except Exception as error:  # A changed byte makes the parsers raise almost anything.
             raise ValueError(f"{path} is truncated or damaged. Restore it from a copy.") from error
     if header is None:
         raise ValueError(foreign)

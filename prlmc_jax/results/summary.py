@@ -8,6 +8,7 @@ from prlmc_jax.model.layout import Layout
 from prlmc_jax.results import convergence
 from prlmc_jax.results.diagnostics import Diagnostics
 from prlmc_jax.results.record import Record
+from prlmc_jax.sampler.tuning import Kernel
 
 _HEADER = ("", "mean", "sd", "5%", "50%", "95%", "mcse", "mcse_sd", "ess", "r_hat")
 
@@ -25,7 +26,9 @@ def table(record: Record, diagnostics: Diagnostics, max_rows: int) -> str:
     if record.snapshot.tuning.is_exact:
         footer += f"exact, acceptance rate {diagnostics.acceptance_rate:.2f}"
     else:
-        footer += f"estimated bias {diagnostics.bias:.1%}"
+        footer += f"unadjusted, estimated bias {diagnostics.bias:.1%}"
+        if record.snapshot.tuning.kernel is Kernel.AUTO:
+            footer += "\nIn 32 bits this log density is too coarse for exact draws. They need 64."
     if num_draws == 0:
         return footer
 

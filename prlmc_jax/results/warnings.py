@@ -16,13 +16,14 @@ from prlmc_jax.results import convergence
 from prlmc_jax.results.diagnostics import Diagnostics, flat_ess
 from prlmc_jax.results.record import Ending, Record
 from prlmc_jax.sampler import bias
+from prlmc_jax.sampler.precision import COARSE
+from prlmc_jax.sampler.tuning import Kernel
 
 _REPARAMETERISE = (
     "The curvature varies too much for one step size, as in a funnel. Reparameterise the model "
     "(for a hierarchy, try the non-centred form)"
 )
 _OR_EXACT = "lower target_bias, or pass exact=True."
-_COARSE = 0.5  # a spacing of log densities at which the test is more rounding than energy
 _STUCK = (
     30  # equal draws in a row: some 60 units of time, in which a healthy chain swings ten times
 )
@@ -38,6 +39,21 @@ def messages(record: Record, diagnostics: Diagnostics) -> list[str]:
         return [report.hopeless()]
     faults = report.rejections() if report.snapshot.tuning.is_exact else report.biases()
     return [*report.precision(), *report.ending(), *report.modes(), *faults, *report.mixing()]
+
+
+def notices(record: Record) -> list[str]:
+    """What the user should know of a run, although it leaves the draws right."""
+    gaps = np.asarray(record.snapshot.kept.gaps)
+    if not gaps.any():
+        return []
+    names = record.form.position_names()
+    culprits = [names[i] for i in np.argsort(-gaps, kind="stable")[:5] if gaps[i] > 0]
+    listed = ", ".join(culprits) + " and more" * bool(np.sum(gaps > 0) > len(culprits))
+    return [
+        f"The gradient by {listed} is not finite at some points where the log density is. Another "
+        "force stood in for it there, so the draws are right, but may be slow. The usual cause is "
+        "a jnp.where whose unused branch has no gradient: give that branch a harmless input."
+    ]
 
 
 class _Report:
@@ -104,11 +120,11 @@ class _Report:
         repeats = (np.diff(logdensity) == 0) & ~(np.abs(np.diff(position, axis=1)) > 0).any(axis=2)
         counts = np.cumsum(repeats, axis=1)
         lengths = (counts - np.maximum.accumulate(counts * ~repeats, axis=1)).max(axis=1, initial=0)
-        if self.snapshot.grain > _COARSE:
+        if self.snapshot.grain > COARSE and self.snapshot.tuning.kernel is Kernel.EXACT:
             yield (
-                f"The log density is near {self.snapshot.logdensities.min():.2g}, where its values "
-                f"are about {self.snapshot.grain:.1g} apart: too coarse for the accept step. Use "
-                "64 bits, or leave out exact=True, since the default follows the gradient alone."
+                f"The log density is near {np.median(self.snapshot.logdensities):.2g}, and its "
+                f"values are about {self.snapshot.grain:.1g} apart: too coarse for the accept "
+                "step. Use 64 bits, or pass exact=False, which follows the gradient alone."
             )
         # A long run of repeats matters once it is a noticeable part of all the draws.
         if lengths.max() >= min(max(_STUCK, repeats.size / 1000), max(repeats.shape[1], 8)):

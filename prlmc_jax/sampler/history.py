@@ -10,7 +10,7 @@ from prlmc_jax.geometry import frame as frames
 from prlmc_jax.model.anywhere import Array, for_rows, namespace, select
 from prlmc_jax.model.batching import Point, Setup
 from prlmc_jax.model.potential import rounding
-from prlmc_jax.sampler.round import Round, Tuning
+from prlmc_jax.sampler.tuning import Tuning
 
 
 class History(NamedTuple):
@@ -34,8 +34,9 @@ class History(NamedTuple):
 
         def framed(points: Point) -> tuple[Point, Array]:
             bent = tuning.bend.pulled_back(points)
-            is_usable = bent.is_finite() & xp.isfinite(bent.position).all(axis=1)
-            x, gradient = frame.coordinates(bent.position), frame.gradient(bent.gradient)
+            x = frame.coordinates(bent.position)
+            gradient = frame.finite_gradient(x, bent.gradient)
+            is_usable = Point(x, bent.value, gradient).is_finite() & xp.isfinite(x).all(axis=1)
             found = Point(x, bent.value, xp.clip(gradient, -1e15, 1e15))
             zero = np.zeros((), x.dtype)
             return select(is_usable, found, Point(zero, zero, zero)), is_usable.astype(x.dtype)
@@ -60,13 +61,13 @@ def empty(setup: Setup, like: Array) -> History:
 
 
 def record(
-    history: History, row: jax.Array, rounds: jax.Array, model: Point, found: Round
+    history: History, row: jax.Array, rounds: jax.Array, model: Point, is_telling: jax.Array
 ) -> History:
     num_rows, num_chains, num_slots = history.rounds.shape
-    stride = found.is_telling.shape[1] // num_slots
+    stride = is_telling.shape[1] // num_slots
     kept = np.s_[:, : stride * num_slots : stride]
     by_chain = Point(*(part.reshape(num_chains, -1, *part.shape[1:]) for part in model))
-    latest = History(by_chain, jnp.where(found.is_telling, rounds, 0))
+    latest = History(by_chain, jnp.where(is_telling, rounds, 0))
     return jax.tree.map(  # type: ignore[no-any-return]
         lambda old, new: jax.lax.dynamic_update_index_in_dim(old, new[kept], row % num_rows, 0),
         history,

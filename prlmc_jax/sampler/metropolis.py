@@ -1,83 +1,180 @@
-"""The exact kernel: generalised Hamiltonian Monte Carlo in the frame, one gradient a step.
+"""The exact kernel: generalised Hamiltonian Monte Carlo in the frame, one gradient a round.
 
-The force of N(0, I) is integrated exactly, as a rotation, so a Gaussian is never rejected. The
-test uses a slice variable that drifts (Neal, arXiv 2001.11950). That bunches rejections together,
-so that the reversals which they bring seldom undo a long flight. All arrays lead with chains.
+A step is a leapfrog step that kicks by tan(h/2) and drifts by sin(h), where the usual one has h/2
+and h. On N(0, I) that is the exact flow, so a Gaussian is never rejected. Elsewhere it errs only
+in proportion to the target's own force, so a heavy tail, which has little, is crossed freely.
+
+Where the force changes too fast for a step, the same time is crossed in 4 or 16 shorter ones.
+That is reversible only if, from the far end, each coarser path would have been given up too, so
+those paths are then tried backwards, as in WALNUTS (Bou-Rabee, Carpenter, Kleppe and Liu, arXiv
+2506.18746). Walkers do not keep in step: while one is busy with that, the others go on.
+
+The accept step uses a slice variable that drifts (Neal, arXiv 2001.11950). That bunches rejections
+together, so that the reversals which they bring seldom undo a long flight.
+
+All arrays lead with walkers.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from prlmc_jax.geometry.frame import Frame
 from prlmc_jax.model.anywhere import Array, namespace, select
 from prlmc_jax.model.batching import Point
 
-_JITTER = 0.4  # Steps vary by this share, so that none resonates with the target.
-_DRIFT = 0.05  # of the slice variable, for each unit of time
-_DIVERGENCE = 1000.0  # an error in energy, as in Stan
+_JITTER = 0.2  # Steps vary by this share, so that none resonates with the target.
+# Of the slice variable, on average, for each unit of time. With much less, a walker that has
+# entered a stiff tail must wait long for a value that lets it out.
+_DRIFT = 0.3
+_SPLIT, _DEEPEST = 4, 2  # Each finer path has so many times the steps, and there are so many.
+_ROUGH = 2.0  # an error in energy at which a finer path is worth its rounds
+_DIVERGENCE = 1000.0  # and one at which the finest is given up, as in Stan
+# A path that fails straight from a kick below this has met a wall, and not a narrowing neck.
+_CALM_KICK = 10.0
+# A walker is frozen once it has rejected this many steps in a row, and for this long a time. A
+# healthy one rejects a few, while its slice variable is near ±1.
+_FROZEN = 20
+
+
+class Phase(NamedTuple):
+    """A point of phase space, in the frame."""
+
+    x: Array
+    velocity: Array
+    value: Array  # the potential
+    gradient: Array
+
+    def reversed(self) -> "Phase":
+        return self._replace(velocity=-self.velocity)
 
 
 class Walkers(NamedTuple):
-    x: Array  # in the frame
-    velocity: Array
+    here: Phase
     level: Array  # the slice variable, in [-1, 1)
-    duration: Array  # of the next step
-    value: Array  # the potential at x
-    gradient: Array  # there, by u, so that it outlasts a change of frame
+    duration: Array  # of the present step
+    rejected: Array  # how many steps in a row
+    tip: Phase  # the end, so far, of the path that is being traced
+    depth: Array  # That path has `_SPLIT` to this power of leapfrog steps,
+    taken: Array  # of which so many are done.
+    candidate: Phase  # where a whole path from `here` has ended,
+    acceptance: Array  # with this probability of passing the accept step
+    is_checking: Array  # whether the path runs back from the candidate
 
 
 class Outcome(NamedTuple):
+    """What a round brought."""
+
+    is_typical: jax.Array  # whether the point that was evaluated has about the energy of `here`
+    is_rough: jax.Array  # whether the force changed too fast on the way there
+    is_candidate: jax.Array  # whether it has become the candidate
+    is_over: jax.Array  # whether the step is, so that the rest apply
     is_accepted: jax.Array
     acceptance: jax.Array  # its probability
-    diverged: jax.Array
+    diverged: jax.Array  # whether even the finest path was too rough, or the walker is frozen
 
 
 def unstarted(x: Array) -> Walkers:
     """Walkers whose first step has no length: it evaluates x, and draws their other variables."""
-    zeros = namespace(x).zeros_like(x)
-    return Walkers(x, zeros, zeros[:, 0], zeros[:, 0], zeros[:, 0], zeros)
+    xp = namespace(x)
+    zeros, zero, count = xp.zeros_like(x), xp.zeros_like(x[:, 0]), xp.zeros(len(x), np.int32)
+    here = Phase(x, zeros, zero, zeros)
+    return Walkers(here, zero, zero, count, here, count, count, here, zero, count > 0)
 
 
-def propose(frame: Frame, walkers: Walkers) -> tuple[jax.Array, jax.Array]:
-    """The position and velocity after half a kick and the rotation."""
-    x, angle = walkers.x, walkers.duration[:, None]
-    velocity = walkers.velocity - angle / 2 * (frame.gradient(walkers.gradient) - x)
-    cos, sin = jnp.cos(angle), jnp.sin(angle)
-    return cos * x + sin * velocity, cos * velocity - sin * x
+def restarted(walkers: Walkers, here: Phase) -> Walkers:
+    """Walkers at the beginning of their present step, from `here`."""
+    none = 0 * walkers.depth
+    return walkers._replace(here=here, tip=here, depth=none, taken=none, is_checking=none > 0)
 
 
-def decide(
-    frame: Frame, walkers: Walkers, proposal: tuple[jax.Array, jax.Array], found: Point
-) -> tuple[Walkers, Outcome]:
-    """Finish the step with the gradient `found` at the proposal, and accept it or turn back."""
-    x, velocity = proposal
-    velocity -= walkers.duration[:, None] / 2 * (frame.gradient(found.gradient) - x)
-    kinetic = jnp.sum((velocity - walkers.velocity) * (velocity + walkers.velocity), axis=1) / 2
-    error = jnp.where(walkers.duration > 0, found.value - walkers.value + kinetic, 0)
-    error = jnp.where(found.is_finite() & ~jnp.isnan(error), error, jnp.inf)
-    is_accepted = _passes(walkers.level, error)
-    level = jnp.sign(walkers.level) * jnp.exp(jnp.log(jnp.abs(walkers.level)) + error)
-    moved = Walkers(x, velocity, level, walkers.duration, found.value, found.gradient)
-    after = select(is_accepted, moved, walkers._replace(velocity=-walkers.velocity))
-    diverged = found.is_finite() & (error > _DIVERGENCE)
-    return after, Outcome(is_accepted, jnp.exp(-jnp.maximum(error, 0)), diverged)
+def propose(walkers: Walkers) -> Array:
+    """The position after the next leapfrog step."""
+    tip, (kick, drift) = walkers.tip, _coefficients(walkers)
+    return tip.x + drift * (tip.velocity - kick * tip.gradient)
+
+
+def decide(walkers: Walkers, found: Point) -> tuple[Walkers, Outcome]:
+    """Finish the leapfrog step with what was `found` at its end, and choose the path to go on with.
+
+    The gradient there may be any finite function of the position, and the draws stay exact.
+    """
+    here, before, (kick, _) = walkers.here, walkers.tip, _coefficients(walkers)
+    is_new, is_inside = walkers.duration == 0, jnp.isfinite(found.value)
+    impulse = kick * (before.gradient + found.gradient)
+    tip = Phase(found.position, before.velocity - impulse, found.value, found.gradient)
+    # The step's error in energy, had the force been linear along it. A jump in the density does
+    # not show here, which is as well, since no shorter step would help with one.
+    surprise = (tip.gradient - before.gradient) - (tip.x - before.x)
+    roughness = jnp.abs(jnp.sum(impulse * kick * surprise, axis=1)) / 2
+    is_finest = walkers.depth == _DEEPEST
+    is_rough = is_inside & ~is_new & ~(roughness <= jnp.where(is_finest, _DIVERGENCE, _ROUGH))
+    is_whole = is_inside & ~is_rough & (walkers.taken + 1 == _SPLIT**walkers.depth)
+
+    error = jnp.where(is_new, 0, _gain(here, tip))
+    is_typical = is_inside & _passes(walkers.level, error)
+    is_forward = ~walkers.is_checking
+    is_candidate = is_forward & is_whole & is_typical
+    candidate = select(is_candidate, tip, walkers.candidate)
+    chance = jnp.where(is_whole, jnp.exp(-jnp.maximum(error, 0)), 0)
+    acceptance = jnp.where(is_forward, chance, walkers.acceptance * is_rough)
+
+    # A candidate stands once every coarser path back from it has proved rough too.
+    holds = is_candidate | (walkers.is_checking & is_rough)
+    is_accepted = holds & (walkers.depth == 0)
+    checks = holds & ~is_accepted
+    refines = is_forward & is_rough & ~is_finest
+    goes_on = is_inside & ~is_rough & ~is_whole
+    is_over = ~(checks | refines | goes_on)
+
+    gain = jnp.where(is_accepted & ~is_new, _gain(here, candidate), 0)
+    after = Walkers(
+        here=select(is_accepted, candidate, select(is_over, here.reversed(), here)),
+        level=jnp.sign(walkers.level) * jnp.exp(jnp.log(jnp.abs(walkers.level)) + gain),
+        duration=walkers.duration,
+        rejected=jnp.where(is_accepted, 0, walkers.rejected + is_over),
+        tip=select(goes_on, tip, select(checks, candidate.reversed(), here)),
+        depth=walkers.depth + refines - checks,
+        taken=jnp.where(goes_on, walkers.taken + 1, 0),
+        candidate=candidate,
+        acceptance=jnp.where(goes_on, walkers.acceptance, acceptance),
+        is_checking=checks | (walkers.is_checking & goes_on),
+    )
+    was_calm = walkers.duration * jnp.abs(before.gradient).max(axis=1) < _CALM_KICK
+    is_frozen = after.rejected * jnp.minimum(walkers.duration, 1) >= _FROZEN
+    diverged = is_over & ((is_rough & is_finest & ~was_calm) | is_frozen)
+    return after, Outcome(
+        is_typical, is_rough, is_candidate, is_over, is_accepted, acceptance, diverged
+    )
 
 
 def refreshed(
     walkers: Walkers, step_size: jax.Array, friction: jax.Array, normals: jax.Array
 ) -> Walkers:
-    """Prepare the next step from standard normals of shape (chains, p + 2)."""
+    """Prepare the next step from standard normals of shape (walkers, p + 3)."""
     is_new = walkers.duration == 0
-    uniform = lax.erf(normals[:, :2] / 2**0.5)
+    uniform = lax.erf(normals[:, :3] / 2**0.5)
     kept = jnp.where(is_new, 0, jnp.exp(-friction * step_size))[:, None]
-    return walkers._replace(
-        velocity=kept * walkers.velocity + jnp.sqrt(1 - kept**2) * normals[:, 2:],
-        level=jnp.where(is_new, uniform[:, 0], (walkers.level + 1 + _DRIFT * step_size) % 2 - 1),
+    velocity = kept * walkers.here.velocity + jnp.sqrt(1 - kept**2) * normals[:, 3:]
+    drift = _DRIFT * step_size * (1 + uniform[:, 2])
+    return restarted(walkers, walkers.here._replace(velocity=velocity))._replace(
+        level=jnp.where(is_new, uniform[:, 0], (walkers.level + 1 + drift) % 2 - 1),
         duration=step_size * (1 + _JITTER * uniform[:, 1]),
     )
+
+
+def _coefficients(walkers: Walkers) -> tuple[jax.Array, jax.Array]:
+    """Those of the half kick and of the drift, as columns."""
+    length = (walkers.duration / (_SPLIT**walkers.depth).astype(walkers.duration.dtype))[:, None]
+    return jnp.tan(length / 2), jnp.sin(length)
+
+
+def _gain(start: Phase, end: Phase) -> Array:
+    """The energy that a path gains."""
+    kinetic = jnp.sum((end.velocity - start.velocity) * (end.velocity + start.velocity), axis=1)
+    return end.value - start.value + kinetic / 2
 
 
 def _passes(level: jax.Array, error: jax.Array) -> jax.Array:

@@ -8,7 +8,7 @@ from prlmc_jax.geometry.bend import Bend
 from prlmc_jax.model.anywhere import Array, namespace, select, when, while_loop
 from prlmc_jax.model.batching import Point
 from prlmc_jax.sampler.history import History
-from prlmc_jax.sampler.round import Tuning
+from prlmc_jax.sampler.tuning import Tuning
 
 _BETTER = 0.8  # times the old misfit: a smaller gain may be chance, and does not repay a restart
 _POOR = 0.08  # a misfit for each coordinate, at which the parents may be the wrong ones
@@ -70,6 +70,7 @@ def _chosen(tuning: Tuning, history: History, is_wanted: Array) -> tuple[Point, 
     xp, count = namespace(tuning, history), bending.num_points(len(tuning.frame.center))
     # A chain that has been flung out of the target's mass says nothing of its shape.
     is_wanted = is_wanted & (history.points.value < history.ceiling(is_wanted))
+    is_wanted &= history.points.is_finite()
     framed, weights = history.in_frame(tuning, is_wanted)
     # The few points at the edge of what the present bend straightens have the most to teach.
     excess = misfit.excess(((framed.gradient - framed.position) ** 2).sum(axis=-1), weights)

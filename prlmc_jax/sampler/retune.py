@@ -12,15 +12,19 @@ from prlmc_jax.model.batching import Point, Setup
 from prlmc_jax.picard.window import SHORTEST
 from prlmc_jax.sampler import bias, rebend, strays
 from prlmc_jax.sampler.history import History
-from prlmc_jax.sampler.round import Tuning
 from prlmc_jax.sampler.snapshot import LEAST_FRICTION, LONGEST_STEP, MOST_FRICTION, Snapshot
 from prlmc_jax.sampler.tally import Tally
+from prlmc_jax.sampler.tuning import Tuning
 
 _REJECTIONS = 0.08  # of exact steps: each reverses a flight, and tails are stiffer than the mean
+# The time that a chain needs to forget the window's small bias and to part from its copies; that
+# which it needs where the window was blind to jumps; and the least for all chains together.
+_SETTLING, _SETTLING_AT_JUMPS, _LEAST_EVIDENCE = 4.0, 20.0, 64.0
 # If the step must be shorter than the first, a bend is tried. Below the second, the chains
 # may still be far from their mass, and no draws are kept until one has been tried.
 _SLOW, _VERY_SLOW = 0.6, 0.3
 _IMPERFECT = 1.0  # Below this step a bend is refined, since its edges may still be rough.
+_EXACT_LEAD = 1.8  # On one target, the exact kernel's step is about so many times the window's.
 _LAST_RESTART = 48  # a stage that only a run which keeps restarting reaches
 _REMEMBERED = 0.7  # the latest share of the run on which a bend is fitted
 
@@ -39,7 +43,8 @@ def study(
     tuning, xp = now.tuning, namespace(now, history)
     # The first quarter of a stage still remembers the last one's frame and step.
     is_recent = history.rounds > first_round + (now.rounds - first_round) // 4
-    is_above = is_recent & ~(history.points.value < history.ceiling(is_recent))
+    ceiling = history.ceiling(is_recent)
+    is_above = is_recent & ~(history.points.value < ceiling)
     points, weights = history.in_frame(tuning, is_recent & ~is_above)
 
     def merged(modes: Modes) -> Modes:
@@ -50,28 +55,33 @@ def study(
     modes = when((now.modes.weights[1] > 0) & is_faithful, merged, now.modes)
     # On an improper density chains stray for ever, and the run must get far enough to say so.
     may_restart = now.stages[_LAST_RESTART, 0] == 0
-    is_flung = (weights.sum(axis=(0, 2)) == 0) & is_above.any(axis=(0, 2))
+    if setup.exact:
+        is_flung = -now.logdensities > ceiling
+    else:
+        is_flung = (weights.sum(axis=(0, 2)) == 0) & is_above.any(axis=(0, 2))
     is_lost = strays.lost(modes, points, weights, is_flung) & may_restart
     has_left = now.warm & strays.have_all_left(points.position, weights) & may_restart
     sources, is_moved = strays.sources(is_lost), is_lost.any() | has_left
 
-    is_bounded = 100 * stage.exits > stage.slots
-    fit = _refitted(now, stage, points, weights * ~is_lost[:, None], is_bounded)
+    is_bounded = _is_bounded(setup, stage)
+    is_tuned = now.warm | (setup.exact & ~is_bounded)
+    fit = _refitted(now, stage, points, weights * ~is_lost[:, None], is_bounded, is_tuned)
     friction = xp.clip(1.2 / fit.widest, LEAST_FRICTION, MOST_FRICTION)
     factor = _step_factor(setup, now, stage, friction)
     # The heat of chains that were lost must not shorten the step of the rest.
-    step_size = _next_step(tuning, xp.where(is_moved, xp.maximum(factor, 1), factor), now.warm)
-    after = now._replace(
+    step_size = _next_step(tuning, xp.where(is_moved, xp.maximum(factor, 1), factor), is_tuned)
+    after = now.at(now.points.at(sources))._replace(
         tuning=tuning._replace(frame=fit.frame, step_size=step_size, friction=friction),
-        positions=now.positions[sources],
-        logdensities=now.logdensities[sources],
         modes=modes,
     )
-    lesson = Lesson(after, is_moved, np.False_, is_over(setup, tuning, stage, fit.change))
+    # Walkers begin where the window left off, which is near equilibrium unless it met jumps.
+    is_settled = is_tuned | is_over(setup, tuning, stage, fit.change)
+    lesson = Lesson(after, is_moved, np.False_, is_settled)
     if len(tuning.frame.center) > bending.LARGEST:
         return lesson
     is_split = strays.are_apart(modes, tuning, now.positions)
-    pace = xp.where(is_bounded | is_moved | is_split, np.inf, tuning.step_size * factor)
+    pace = tuning.step_size * factor / (_EXACT_LEAD if setup.exact else 1)
+    pace = xp.where(is_bounded | is_moved | is_split, np.inf, pace)
     return _with_bend_if_slow(lesson, pace, history, is_recent)
 
 
@@ -82,11 +92,24 @@ def is_over(setup: Setup, tuning: Tuning, stage: Tally, change: Array) -> Array:
     and is allowed a larger change.
     """
     xp, time = namespace(stage), stage.time / setup.num_chains
-    long_enough = (time > 4) & (stage.time > 64)
+    long_enough = time > settling_time(setup)
+    if setup.exact:
+        long_enough &= (time > _SETTLING_AT_JUMPS) | ~_is_bounded(setup, stage)
     still = change < xp.minimum(xp.sqrt(time) / 8, 0.7)
     # A chain that is still sliding down a steep wall shows in divergences, and not in heat.
     calm = _is_cool(tuning, stage) & (_roughness(stage) < 2)
     return long_enough & still & calm
+
+
+def settling_time(setup: Setup) -> float:
+    """The least time for each chain in a stage that ends a warm-up."""
+    return max(_SETTLING, _LEAST_EVIDENCE / setup.num_chains)
+
+
+def _is_bounded(setup: Setup, stage: Tally) -> Array:
+    """Whether the chains often meet what the gradient does not show: a bound, a jump or a gap."""
+    count = stage.jumps.sum() + stage.gaps.max() if setup.exact else stage.exits
+    return 100 * count > stage.slots
 
 
 def _is_cool(tuning: Tuning, stage: Tally) -> Array:
@@ -95,14 +118,14 @@ def _is_cool(tuning: Tuning, stage: Tally) -> Array:
 
 
 def _refitted(
-    now: Snapshot, stage: Tally, points: Point, weights: Array, is_bounded: Array
+    now: Snapshot, stage: Tally, points: Point, weights: Array, is_bounded: Array, is_tuned: Array
 ) -> frames.Fit:
     """The frame for a stage's points. Gradients do not feel a bound, so there it hugs them."""
     xp, dtype = namespace(now, points), stage.time.dtype
     # The ridge is the weight of the present frame, which after warm-up rests on earlier stages.
     # Chains that only ever leave the support spend no time in it, and still show it to be narrow.
     evidence = stage.time + stage.exits.astype(dtype) / 2
-    ridge = 5 / xp.maximum(evidence, 1e-3) + 0.2 * now.warm.astype(dtype)
+    ridge = 5 / xp.maximum(evidence, 1e-3) + 0.2 * is_tuned.astype(dtype)
     widest = xp.where(is_bounded, xp.ones_like(ridge), np.inf)
     x, gradients = (part.reshape(weights.size, -1) for part in (points.position, points.gradient))
     return frames.refit(now.tuning.frame, x, gradients, weights.reshape(-1), ridge, widest)
@@ -131,10 +154,15 @@ def _with_bend_if_slow(lesson: Lesson, pace: Array, history: History, is_recent:
 
 
 def _step_factor(setup: Setup, now: Snapshot, stage: Tally, friction: Array) -> Array:
-    """Heat grows as the cube of the step, and rejections as its square."""
+    """Heat grows as the cube of the step, and rejections as its square.
+
+    A round that a walker spends on a finer path counts as a rejection.
+    """
     xp, tuning = namespace(stage), now.tuning
     if setup.exact:  # No step, however short, avoids the rejections that rounding causes.
-        return xp.sqrt((_REJECTIONS + now.grain) / stage.mean(stage.rejections))
+        refining = (stage.chain_rounds - stage.slots) / stage.chain_rounds.clip(min=1)
+        loss = stage.mean(stage.rejections) + refining
+        return xp.sqrt((_REJECTIONS + now.grain / 2) / loss).astype(stage.time.dtype)
     heat = stage.largest_heat() * tuning.friction / friction
     allowed = 1 + bias.TOLERATED_DIVERGENCES * stage.time / 3
     worst = xp.maximum(heat / tuning.target_bias, (stage.divergences - stage.exits) / allowed)

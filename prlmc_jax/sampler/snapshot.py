@@ -12,11 +12,11 @@ from prlmc_jax.geometry import laplace, search
 from prlmc_jax.geometry.search import Modes
 from prlmc_jax.model import streams
 from prlmc_jax.model.anywhere import Array, namespace, typed_like
-from prlmc_jax.model.batching import Setup, in_batches
+from prlmc_jax.model.batching import Point, Setup, in_batches
 from prlmc_jax.model.layout import epsilon
 from prlmc_jax.sampler import tally
-from prlmc_jax.sampler.round import Kernel, Tuning
 from prlmc_jax.sampler.tally import Tally
+from prlmc_jax.sampler.tuning import Kernel, Tuning
 
 # Draws this far apart in time are nearly independent when the target is close to Gaussian.
 SPACING = 2.0
@@ -37,6 +37,7 @@ class Snapshot(NamedTuple):
     tuning: Tuning
     positions: Array  # (chains, p)
     logdensities: Array  # (chains,): -inf marks a bad start, and NaN one not yet evaluated
+    gradients: Array  # (chains, p): the potential's, or NaN where they are not known
     rounds: Array
     warmup_rounds: Array  # 0 until warm-up is over
     stage_length: Array
@@ -44,6 +45,16 @@ class Snapshot(NamedTuple):
     stages: Array  # a row for each stage: its last round, step size and heat; then zeros
     modes: Modes
     next_look: Array  # the round from which a review may try a new bend
+    blur: Array  # the `grain` as it was measured, or 0
+
+    @property
+    def points(self) -> Point:
+        return Point(self.positions, -self.logdensities, self.gradients)
+
+    def at(self, points: Point) -> "Snapshot":
+        """The snapshot with its chains at these points of the model."""
+        position, value, gradient = points
+        return self._replace(positions=position, logdensities=-value, gradients=gradient)
 
     @property
     def warm(self) -> Array:
@@ -52,7 +63,9 @@ class Snapshot(NamedTuple):
     @property
     def grain(self) -> Array:
         """About how far apart the values are that the log density can take here."""
-        return epsilon(self.logdensities.dtype) * abs(self.logdensities).max()
+        xp = namespace(self)
+        usual = abs(xp.median(self.logdensities))
+        return xp.maximum(epsilon(self.logdensities.dtype) * usual, self.blur)
 
     @property
     def has_bad_start(self) -> Array:
@@ -75,11 +88,14 @@ def unsearched(
     step_size, friction, bias, spacing = (xp.asarray(number, first.dtype) for number in numbers)
     frame, hottest = frames.unit(first), xp.full_like(first, len(first) ** -0.5)
     bend = bends.straight(first)
+    tuning = Tuning(frame, step_size, friction, bias, spacing, hottest, bend, kernel, None)
+    positions = dealt(xp.atleast_2d(starts), setup.num_chains)
     return Snapshot(
         key=key,
-        tuning=Tuning(frame, step_size, friction, bias, spacing, hottest, bend, kernel),
-        positions=_dealt(xp.atleast_2d(starts), setup),
+        tuning=tuning.asking_for(kernel),
+        positions=positions,
         logdensities=xp.zeros(setup.num_chains, first.dtype),
+        gradients=xp.full_like(positions, np.nan),
         rounds=np.int32(0),
         warmup_rounds=np.int32(0),
         stage_length=np.int32(FIRST_STAGE),
@@ -87,6 +103,7 @@ def unsearched(
         stages=xp.zeros((_MOST_STAGES, 3), first.dtype),
         modes=Modes.unknown(first),
         next_look=np.int32(0),
+        blur=np.zeros((), first.dtype),
     )
 
 
@@ -116,8 +133,8 @@ def searched(
     step_size = xp.clip(1 / xp.maximum(furthest, 1), 1e-3, snapshot.tuning.step_size)
     after = snapshot._replace(
         tuning=snapshot.tuning._replace(frame=found.frame, step_size=step_size),
-        positions=_dealt(found.positions, setup),
-        logdensities=_dealt(-values, setup),
+        positions=dealt(found.positions, setup.num_chains),
+        logdensities=dealt(-values, setup.num_chains),
         rounds=snapshot.rounds + found.rounds,
         modes=found.modes,
     )
@@ -125,12 +142,10 @@ def searched(
 
 
 def with_chains(snapshot: Snapshot, setup: Setup) -> Snapshot:
-    """The snapshot with as many chains as `setup` has. Further ones are copies."""
-    positions, logdensities = (
-        _dealt(part, setup) for part in (snapshot.positions, snapshot.logdensities)
-    )
-    return snapshot._replace(positions=positions, logdensities=logdensities)
+    """The snapshot with as many chains as `setup` has."""
+    return snapshot.at(Point(*(dealt(part, setup.num_chains) for part in snapshot.points)))
 
 
-def _dealt(rows: Array, setup: Setup) -> Array:
-    return rows[np.arange(setup.num_chains) % len(rows)]
+def dealt(rows: Array, count: int) -> Array:
+    """`count` rows, taken evenly from these and in their order. Copies lie side by side."""
+    return rows[np.arange(count) * len(rows) // count]

@@ -22,31 +22,29 @@ from prlmc_jax.model.anywhere import (
     select,
     typed_like,
     when,
-    while_loop,
     with_row,
 )
 from prlmc_jax.model.batching import Point, Setup
 from prlmc_jax.model.streams import key_of
-from prlmc_jax.sampler import bias, history, retune, tally
+from prlmc_jax.sampler import bias, history, precision, retune, tally
 from prlmc_jax.sampler.history import History
 from prlmc_jax.sampler.round import (
     Chains,
     Draw,
     Evaluation,
-    Tuning,
     absorb,
     begin,
     evaluate,
     propose,
     reframe,
 )
-from prlmc_jax.sampler.snapshot import FIRST_STAGE, Snapshot, with_chains
+from prlmc_jax.sampler.snapshot import Snapshot, with_chains
 from prlmc_jax.sampler.tally import Tally
+from prlmc_jax.sampler.tuning import Kernel, Tuning
 
 LONGEST_WARMUP = 1500
 _SHORTEST_TRIAL = 12  # rounds that give a bend's next fit enough points
 _LONGEST_CALL = 64  # rounds between chances to show progress, save or stop
-_SETTLING = 4.0  # the time in which copies of a chain part, and forget another kernel's bias
 
 
 class Live(NamedTuple):
@@ -85,13 +83,18 @@ class _Orders(NamedTuple):
     counts: Array  # the stage's first round and length, whether it is warm, and the draws taken
 
 
+def setups(window: Setup, kernel: Kernel) -> tuple[Setup, ...]:
+    """Those that a run may pass through, in their order."""
+    return (window,) if kernel is Kernel.PICARD else (window, window.flattened(exact=True))
+
+
 def start(setup: Setup, snapshot: Snapshot) -> Run:
     center = snapshot.tuning.frame.center
     xp, size, dtype = namespace(snapshot), len(center), center.dtype
     capacity = min(64, max(4, 2**22 // (setup.num_chains * size)))
     live = Live(
         rounds=snapshot.rounds,
-        chains=begin(setup, snapshot.tuning, snapshot.positions, snapshot.logdensities),
+        chains=begin(setup, snapshot.tuning, snapshot.points),
         stage=tally.empty(center),
         hottest=snapshot.tuning.hottest,
         history=history.empty(setup, center),
@@ -102,34 +105,25 @@ def start(setup: Setup, snapshot: Snapshot) -> Run:
 
 
 def handed_over(setup: Setup, snapshot: Snapshot) -> Run:
-    """Go on from a warm snapshot with another kernel or other chains, and with no draws yet."""
-    xp = namespace(snapshot)
+    """Go on from a snapshot with another kernel, which must warm up in its turn."""
+    xp, tuning = namespace(snapshot), snapshot.tuning
+    length = 1 + xp.ceil(retune.settling_time(setup) / tuning.step_size)
     snapshot = with_chains(snapshot, setup)._replace(
-        stage_length=np.int32(FIRST_STAGE),
-        kept=tally.empty(snapshot.tuning.frame.center),
+        warmup_rounds=np.int32(0),
+        stage_length=length.astype(np.int32),
+        kept=tally.empty(tuning.frame.center),
     )
-    run = start(setup, snapshot)
-    clock = xp.full_like(snapshot.logdensities, 1 - _SETTLING / snapshot.tuning.spacing).clip(max=0)
-    return run._replace(live=run.live._replace(chains=run.live.chains._replace(clock=clock)))
+    return start(setup, snapshot)
 
 
-def ready_to_draw(
-    potential: Partial, warmup: Setup, setup: Setup, snapshot: Snapshot, last_round: Array
-) -> Run:
-    """A run with this `setup`. If warm-up needs another, that comes first."""
-    if warmup == setup:
-        return start(setup, snapshot)
-
-    def stretch(run: Run) -> Run:
-        return reviewed_if_due(warmup, advance(potential, warmup, run, 1, last_round)[0])
-
-    run = start(warmup, snapshot)
-    run = while_loop(lambda run: ~run.reviewed.warm & may_go_on(run, last_round), stretch, run)
-    return handed_over(setup, snapshot_of(run))
+def must_hand_over(setup: Setup, snapshot: Snapshot) -> Array:
+    """Whether this kernel has ended its warm-up, and the other is to give the draws."""
+    return snapshot.warm & (snapshot.tuning.is_exact != setup.exact)
 
 
-def may_go_on(run: Run, last_round: Array) -> Array:
-    return (run.rounds < last_round) & ~run.reviewed.is_hopeless
+def may_go_on(setup: Setup, run: Run, last_round: Array) -> Array:
+    is_over = run.reviewed.is_hopeless | must_hand_over(setup, run.reviewed)
+    return (run.rounds < last_round) & ~is_over
 
 
 def advance(
@@ -177,11 +171,9 @@ def advance(
     return Run(before, live, taken), draws, taken - run.taken
 
 
-def reviewed_if_due(setup: Setup, run: Run, may_drop: bool = False) -> Run:
-    return when(run.rounds == run.stage_end, lambda run: review(setup, run, may_drop), run)
-
-
-def review(setup: Setup, run: Run, may_drop: bool = False) -> Run:
+def review(
+    potential: Partial, setup: Setup, run: Run, last_round: Array, may_drop: bool = False
+) -> Run:
     """End a stage: retune, decide whether warm-up is over, and begin a longer stage.
 
     If chains turn out to have been where there is next to no mass, warm-up begins again, and the
@@ -196,11 +188,20 @@ def review(setup: Setup, run: Run, may_drop: bool = False) -> Run:
     )
     overdue = (before.stages[0, 0] > 0) & (live.rounds > before.stages[0, 0] + LONGEST_WARMUP)
     is_spoilt = is_bent_anew & ~overdue & bias.is_rough(before.kept, old.target_bias) & may_drop
+    # Walkers take over from a window that may have been overdue, and need time of their own.
+    overdue &= (before.stage_length > LONGEST_WARMUP // 4) | (not setup.exact)
     warm = (before.warm | is_settled | overdue) & ~is_moved & ~is_spoilt
+    if cost := precision.num_rounds(setup, before):
+        warm &= ~old.is_exact | (live.rounds + cost <= last_round)
+        after = when(
+            warm & old.is_exact,
+            functools.partial(precision.measured, potential, setup),
+            typed_like(before, after),
+        )
     row = live.rounds.astype(old.step_size.dtype), old.step_size, live.stage.largest_heat()
     after = after._replace(
         tuning=after.tuning._replace(hottest=live.hottest),
-        warmup_rounds=xp.where(before.warm, before.warmup_rounds, live.rounds) * warm,
+        warmup_rounds=xp.where(before.warm, before.warmup_rounds, after.rounds) * warm,
         stage_length=_next_length(before.stage_length, warm, is_bent_anew | is_moved),
         kept=select(warm, before.kept, empty),
         stages=with_row(before.stages, xp.sum(before.stages[:, 0] > 0), xp.stack(row)),
@@ -208,11 +209,12 @@ def review(setup: Setup, run: Run, may_drop: bool = False) -> Run:
     after = typed_like(before, after)
 
     def begun_anew(chains: Chains) -> Chains:
-        fresh = begin(setup, after.tuning, after.positions, after.logdensities)
+        fresh = begin(setup, after.tuning, after.points)
         return fresh._replace(clock=chains.clock, diverging=chains.diverging)
 
     chains = reframe(live.chains, old.frame, after.tuning.frame)
     live = live._replace(
+        rounds=after.rounds,
         chains=when(is_moved | is_bent_anew, begun_anew, chains),
         stage=empty,
         history=History(points, live.history.rounds * ~is_moved),
@@ -232,10 +234,10 @@ def _next_length(length: Array, warm: Array, is_on_trial: Array) -> Array:
 def snapshot_of(run: Run) -> Snapshot:
     """The run as of now."""
     before, live = run.reviewed, run.live
-    stage, *now = fetch((live.stage, live.chains.position, live.chains.logdensity, live.rounds))
-    positions, logdensities, rounds = (part.copy() for part in now)
+    stage, *now = fetch((live.stage, live.chains.point, live.rounds))
+    points, rounds = jax.tree.map(lambda part: part.copy(), now)
     kept = before.kept.plus(jax.tree.map(lambda total: total * before.warm, stage))
-    return before._replace(positions=positions, logdensities=logdensities, rounds=rounds, kept=kept)
+    return before.at(points)._replace(rounds=rounds, kept=kept)
 
 
 def compile_ahead(setup: Setup, snapshot: Snapshot, submit: Callable[..., Any]) -> None:
@@ -243,7 +245,7 @@ def compile_ahead(setup: Setup, snapshot: Snapshot, submit: Callable[..., Any]) 
     if (shapes := (setup, snapshot.positions.shape, snapshot.positions.dtype)) in _compiled:
         return
     _compiled.add(shapes)
-    run = start(setup, snapshot)
+    run = start(setup, with_chains(snapshot, setup))
     orders = _orders(run)
     proposing = _propose.lower(orders.tuning, run.live.chains)
     submit(proposing.compile)
@@ -274,7 +276,7 @@ def _absorb(live: Live, orders: _Orders, proposal: Any, evaluation: Evaluation) 
     is_kept = found.is_draw & (warm > 0)
     counts = live.written[:, None] + jnp.cumsum(is_kept, axis=1, dtype=jnp.int32)
     places = jnp.arange(num_chains)[:, None], jnp.where(is_kept, (counts - 1) % capacity, capacity)
-    stage = live.stage.plus(tally.of_round(found, live.hottest, orders.tuning.friction))
+    stage = live.stage.plus(tally.of_round(found.moves, live.hottest, orders.tuning.friction))
     hottest = stage.heat_direction + 1e-15 * live.hottest
     # A stage with more rounds than the history has rows leaves it an even sample of them.
     stride = 1 + (stage_length - 1) // len(live.history.rounds)
@@ -284,7 +286,7 @@ def _absorb(live: Live, orders: _Orders, proposal: Any, evaluation: Evaluation) 
         chains=chains,
         stage=stage,
         hottest=hottest / jnp.linalg.norm(hottest),
-        history=history.record(live.history, row, rounds, evaluation.model, found),
+        history=history.record(live.history, row, rounds, evaluation.model, found.moves.is_telling),
         waiting=live.waiting.at[places].set(jnp.dstack(found.draws), mode="drop"),
         written=counts[:, -1],
     )

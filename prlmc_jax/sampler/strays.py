@@ -7,7 +7,7 @@ from prlmc_jax.geometry.search import NEGLIGIBLE, Modes
 from prlmc_jax.model.anywhere import Array, namespace
 from prlmc_jax.model.batching import Point
 from prlmc_jax.model.potential import rounding
-from prlmc_jax.sampler.round import Tuning
+from prlmc_jax.sampler.tuning import Tuning
 
 
 def merged(modes: Modes, tuning: Tuning, x: Array, values: Array, weights: Array) -> Modes:

@@ -8,8 +8,7 @@ import numpy as np
 
 from prlmc_jax.geometry.linalg import dot
 from prlmc_jax.model.anywhere import Array, namespace
-from prlmc_jax.model.potential import rounding
-from prlmc_jax.sampler.round import Round
+from prlmc_jax.sampler.round import Moves
 
 # A slot of length δ over which the force changes by Δg adds this times δ²·Δg² to the variance of
 # the velocity. The random time of its kick explains 1/14. Kinks and a guessed force add the
@@ -27,7 +26,7 @@ class Tally(NamedTuple):
     chain_rounds: jax.Array
     slots: jax.Array
     divergences: jax.Array
-    exits: jax.Array  # the divergences where the density or its gradient was not finite
+    exits: jax.Array  # the window's divergences where the density or its gradient was not finite
     heat: jax.Array  # (p,)
     worst_heat: jax.Array  # along the direction that was the hottest until then
     heat_direction: jax.Array  # (p,): a power iteration for that direction
@@ -39,6 +38,7 @@ class Tally(NamedTuple):
     worst_virial: jax.Array  # x·∂f - 1 along the hottest direction
     worst_virial_squared: jax.Array
     rejections: jax.Array  # the probability of one, under the exact kernel
+    gaps: jax.Array  # (p,): its points in the mass where the model's gradient was not finite
 
     def plus(self, other: "Tally") -> "Tally":
         return Tally(*(a + b for a, b in zip(self, other, strict=True)))
@@ -53,10 +53,10 @@ class Tally(NamedTuple):
 def empty(like: Array) -> Tally:
     """An empty tally for positions like this one."""
     count, number, vector = np.int32(0), np.zeros((), like.dtype), namespace(like).zeros_like(like)
-    return Tally._make([number, *[count] * 4, vector, number, *[vector] * 6, *[number] * 3])
+    return Tally._make([number, *[count] * 4, vector, number, *[vector] * 6, *[number] * 3, vector])
 
 
-def of_round(found: Round, hottest: jax.Array, friction: jax.Array) -> Tally:
+def of_round(found: Moves, hottest: jax.Array, friction: jax.Array) -> Tally:
     """The sums over one round. `hottest` is a unit vector, chosen without seeing this round."""
     size = len(hottest)
     durations = found.durations.reshape(-1)
@@ -68,12 +68,13 @@ def of_round(found: Round, hottest: jax.Array, friction: jax.Array) -> Tally:
     changes = found.settled.force_changes.reshape(-1, size)
     changes = changes * jnp.sqrt(_HEATING * durations / (2 * friction))[:, None]
     along = dot(changes, hottest)
-    virial = found.points * found.gradients
-    worst_virial = (dot(found.points, hottest) * dot(found.gradients, hottest) - 1).reshape(-1)
+    gradients = found.settled.forces + found.points
+    virial = found.points * gradients
+    worst_virial = (dot(found.points, hottest) * dot(gradients, hottest) - 1).reshape(-1)
     left_support, velocities = found.settled.left_support, found.settled.velocities
     return Tally(
         time=durations.sum(),
-        chain_rounds=jnp.sum(found.settled.length > 0, dtype=jnp.int32),
+        chain_rounds=found.is_active.sum(dtype=jnp.int32),
         slots=found.settled.length.sum(dtype=jnp.int32),
         divergences=found.settled.diverged.sum(dtype=jnp.int32),
         exits=left_support.sum(dtype=jnp.int32),
@@ -84,21 +85,9 @@ def of_round(found: Round, hottest: jax.Array, friction: jax.Array) -> Tally:
         virial=integral(virial),
         virial_squared=integral(virial**2),
         exit_speeds=jnp.where(left_support[:, None], velocities[:, 0] ** 2, 0).sum(axis=0),
-        jumps=_jumps(found),
+        jumps=found.jumps,
         worst_virial=dot(durations, worst_virial),
         worst_virial_squared=dot(durations, worst_virial**2),
-        rejections=dot(durations, 1 - found.draws.acceptance.reshape(-1)),
+        rejections=dot(durations, 1 - found.acceptance.reshape(-1)),
+        gaps=found.gaps,
     )
-
-
-def _jumps(found: Round) -> jax.Array:
-    """The dynamics see only gradients. This is the one check that the density agrees with them."""
-    moves, logdensities = jnp.diff(found.points, axis=1), -found.values
-    work = jnp.sum((found.gradients[:, 1:] + found.gradients[:, :-1]) / 2 * moves, axis=2)
-    # The trapezoid rule is exact for the force of N(0, I), and errs only through the rest.
-    rest = jnp.abs(found.settled.forces)
-    slack = 0.25 + jnp.sum((rest[:, 1:] + rest[:, :-1]) * jnp.abs(moves), axis=2)
-    slack += rounding(logdensities[:, 1:])
-    jumped = (found.durations[:, 1:] > 0) & (jnp.abs(jnp.diff(logdensities) + work) > slack)
-    shares = moves**2 / jnp.sum(moves**2, axis=2, keepdims=True)
-    return jnp.where(jumped[..., None], shares, 0).sum(axis=(0, 1))

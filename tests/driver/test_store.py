@@ -1,28 +1,60 @@
-"""The host's store of draws."""
+"""The host's store of draws, and the chains that it makes of the walkers'."""
+
+import math
 
 import jax
 import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from prlmc_jax.driver.store import Store
 from prlmc_jax.sampler.round import Draw
 
-NUMBERS = np.arange(30.0).reshape(3, 10)
-DRAWS = Draw([NUMBERS[..., None] + np.ones(2)], NUMBERS, NUMBERS > 12, -NUMBERS, NUMBERS / 30)
+
+def numbered(num_rows, length):
+    """Draw j of row i holds 1000 i + j."""
+    numbers = 1000.0 * np.arange(num_rows)[:, None] + np.arange(length)
+    return Draw([numbers[..., None] + np.ones(2)], numbers, numbers > 12, -numbers, numbers / 30)
 
 
-def part(first, last=None):
-    return jax.tree.map(lambda leaf: leaf[:, first:last], DRAWS)
+def part(draws, first, last=None):
+    return jax.tree.map(lambda leaf: leaf[:, first:last], draws)
+
+
+def empty(num_chains, num_walkers, most=math.inf):
+    return Store(numbered(num_chains, 0), numbered(num_walkers, 0), 0, most)
 
 
 def test_blocks_follow_the_earlier_draws_and_an_older_store_stays_as_it_was():
-    first = Store.of(part(0, 2)).plus(part(2), 1, 5)
-    last = first.plus(part(3), 2, 5).plus(part(5), 4, 10)
-    jax.tree.map(np.testing.assert_array_equal, first.draws(), part(0, 3))
-    jax.tree.map(np.testing.assert_array_equal, last.draws(), part(0, 9))
+    draws = numbered(3, 10)
+    first = empty(3, 3)._replace(earlier=part(draws, 0, 2)).plus(part(draws, 2), 1, 5)
+    last = first.plus(part(draws, 3), 2, 5).plus(part(draws, 5), 4, 10)
+    jax.tree.map(np.testing.assert_array_equal, first.draws(), part(draws, 0, 3))
+    jax.tree.map(np.testing.assert_array_equal, last.draws(), part(draws, 0, 9))
+
+
+def test_a_chain_holds_its_walkers_end_to_end():
+    found = empty(2, 4, most=5).plus(numbered(4, 3), 3, 5).draws().logdensity
+    assert found.tolist() == [[0, 1, 1000, 1001, 1002], [2000, 2001, 3000, 3001, 3002]]
+
+
+@settings(max_examples=200, derandomize=True, deadline=None, database=None)
+@given(st.integers(1, 20), st.integers(1, 100), st.integers(1, 30))
+def test_every_walker_gives_its_first_draws_in_order_and_an_even_share(chains, walkers, length):
+    store = empty(chains, walkers, most=length)
+    needed = store.needed(length)
+    found = store.plus(numbered(walkers, needed), needed, length).draws().logdensity
+    assert found.shape == (chains, length)
+    owners, places = np.divmod(found.ravel().astype(int), 1000)
+    shares = np.bincount(owners, minlength=walkers)
+    assert np.ptp(shares) <= 1
+    assert (np.diff(owners) >= 0).all()
+    assert places.tolist() == [place for share in shares for place in range(share)]
 
 
 def test_draws_are_not_copied_on_the_way_to_a_known_goal():
-    first = Store.of(part(0, 0)).plus(part(0), 4, 10)
-    last = first.plus(part(4), 6, 10).draws().logdensity
-    assert np.shares_memory(first.draws().logdensity, last)
+    draws = numbered(6, 10)
+    first = empty(3, 6).plus(draws, 4, 20)
+    last = first.plus(part(draws, 4), 6, 20).draws().logdensity
+    assert np.shares_memory(first.by_walker().logdensity, last)
     assert np.shares_memory(np.asarray(jax.device_put(last, jax.devices("cpu")[0])), last)

@@ -1,5 +1,7 @@
 """The width of a round, and its split."""
 
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -20,12 +22,40 @@ def test_any_width_is_used_whole():
 def test_chains_and_midpoints_keep_their_meaning():
     assert split(None) == (16, 4)
     assert split(None, num_starts=3) == (3, 4)
-    assert split(96, num_chains=8) == (8, 12)
+    assert split(96, num_chains=8) == split(96)
     assert split(96, num_midpoints=8) == (12, 8)
-    assert split("auto", num_chains=3) == (3, 16)
+    assert split("auto", num_starts=3) == (48, 1)
     assert split("auto", 3, 5) == (3, 5)
     with pytest.raises(ValueError, match="width=64 must be num_chains times num_midpoints"):
-        split(64, num_chains=5)
+        split(64, num_midpoints=5)
+    with pytest.raises(ValueError, match="width=64 must be num_chains times num_midpoints"):
+        split(64, num_chains=4, num_midpoints=4)
+
+
+def test_every_start_gets_as_many_chains():
+    for width, num_starts in itertools.product(range(1, 600), (3, 16, 100)):
+        chains, midpoints = split(width, num_starts=num_starts)
+        assert chains % num_starts == 0
+        assert width <= chains * midpoints < width + num_starts
+
+
+@pytest.mark.parametrize(
+    ("options", "shape"),
+    [
+        ({"width": 8}, (16, 201)),
+        ({"width": 100}, (16, 201)),
+        ({"width": 100, "exact": False}, (16, 201)),
+        ({"width": 100, "num_chains": 3}, (3, 201)),
+        ({"num_chains": 2}, (2, 201)),
+    ],
+    ids=str,
+)
+def test_the_result_has_the_shape_that_was_asked_for_at_any_width(options, shape):
+    result = sample(num_draws=201, **options)
+    assert result.draws["log_rate"].shape == shape
+    assert result.width == options.get("width", 8)
+    assert len(np.unique(result.draws["log_rate"])) > 0.8 * np.prod(shape)
+    assert_moments(result.draws["mean"], DATA, 1)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""The exact kernel leaves a law intact at any step, and would not without its test."""
+"""The exact kernel leaves a law intact at any step, and would not without its tests."""
 
 import jax
 import jax.numpy as jnp
@@ -6,57 +6,76 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from prlmc_jax.geometry import frame as frames
+from prlmc_jax.model.anywhere import select
 from prlmc_jax.model.batching import Point
 from prlmc_jax.sampler import metropolis
 from tests.expect import ERRORS
 
-NUM_CHAINS, NUM_STEPS = 10**6, 5
-STEP = 2.5  # Tuning gives these laws 0.1 to 0.9.
+NUM_CHAINS, NUM_STEPS = 300_000, 4
+STEP = 1.5  # Tuning gives these laws 0.2 to 1.
 LAWS = {
     "Laplace": (stats.laplace(), jnp.abs),
     "log-gamma": (stats.loggamma(0.5), lambda x: jnp.exp(x) - x / 2),
     "Student": (stats.t(5), lambda x: 3 * jnp.log1p(x**2 / 5)),
     "half-line": (stats.expon(), lambda x: jnp.where(x > 0, x, jnp.inf)),
+    "narrow log-gamma": (stats.loggamma(0.5, scale=0.2), lambda x: jnp.exp(5 * x) - 2.5 * x),
 }
 
 
-def walk(which, start):
-    frame = frames.unit(jnp.zeros(1))
+def walk(potential, start, num_steps=NUM_STEPS):
+    """Each walker's state after so many steps, however many rounds it needs for them."""
 
-    def potential(x):
-        return jax.lax.switch(which, [f for _, f in LAWS.values()], x[0])
+    def one_round(carry):
+        before, steps, rounds = carry
+        x = metropolis.propose(before)
+        found = Point(x, *jax.vmap(jax.value_and_grad(lambda x: potential(x[0])))(x))
+        walkers, outcome = metropolis.decide(before, found)
+        normals = jax.random.normal(jax.random.key(rounds), (len(start), 4), np.float32)
+        refreshed = metropolis.refreshed(walkers, STEP, 0.5, normals.astype(x.dtype))
+        walkers, is_active = select(outcome.is_over, refreshed, walkers), steps <= num_steps
+        return select(is_active, walkers, before), steps + (outcome.is_over & is_active), rounds + 1
 
-    def step(walkers, key):
-        proposal = metropolis.propose(frame, walkers)
-        found = Point(proposal[0], *jax.vmap(jax.value_and_grad(potential))(proposal[0]))
-        walkers, _ = metropolis.decide(frame, walkers, proposal, found)
-        normals = jax.random.normal(key, (len(start), 3))
-        return metropolis.refreshed(walkers, STEP, 0.5, normals), None
-
-    keys = jax.random.split(jax.random.key(0), 1 + NUM_STEPS)
-    return jax.lax.scan(step, metropolis.unstarted(start[:, None]), keys)[0].x[:, 0]
+    carry = metropolis.unstarted(start[:, None]), jnp.zeros(len(start), int), 0
+    walkers, _, rounds = jax.lax.while_loop(lambda c: c[1].min() <= num_steps, one_round, carry)
+    return walkers, rounds
 
 
-def largest_z_score(walk, name, num_chains):
+def largest_z_score(name, num_chains):
     """Chains start from exact draws. Each ends as one more, so the counts in bins are binomial."""
-    law, edges = LAWS[name][0], np.array([0, 0.001, 0.01, *np.arange(1, 10) / 10, 0.99, 0.999, 1])
+    law, potential = LAWS[name]
+    edges = np.array([0, 0.001, 0.01, *np.arange(1, 10) / 10, 0.99, 0.999, 1])
     start = law.rvs(num_chains, random_state=1)
-    end = np.asarray(walk(list(LAWS).index(name), start))
+    end = np.asarray(walk(potential, jnp.asarray(start))[0].here.x[:, 0])
     assert (end != start).mean() > 0.25, "chains that never move keep any law"
     shares, found = np.diff(edges), np.histogram(law.cdf(end), edges)[0] / num_chains
     return np.max(np.abs(found - shares) / np.sqrt(shares * (1 - shares) / num_chains))
 
 
 @pytest.mark.slow
-def test_chains_keep_their_law_at_a_long_step():
-    compiled = jax.jit(lambda *args: walk(*args))
-    for name in LAWS:
-        assert largest_z_score(compiled, name, NUM_CHAINS) < ERRORS, name
+@pytest.mark.parametrize("name", LAWS)
+def test_chains_keep_their_law_at_a_long_step(name):
+    assert largest_z_score(name, NUM_CHAINS) < ERRORS
 
 
-def test_they_lose_it_without_the_accept_step(monkeypatch):
+@pytest.mark.parametrize("name", LAWS)
+def test_they_lose_it_without_the_accept_step(name, monkeypatch):
     monkeypatch.setattr(metropolis, "_passes", lambda level, error: jnp.ones(len(level), bool))
-    compiled = jax.jit(lambda *args: walk(*args))
-    for name in LAWS:
-        assert largest_z_score(compiled, name, NUM_CHAINS // 20) > ERRORS, name
+    assert largest_z_score(name, NUM_CHAINS // 10) > ERRORS
+
+
+def test_they_lose_it_if_a_finer_path_is_not_checked_backwards(monkeypatch):
+    decide = metropolis.decide
+
+    def trusting(walkers, found):
+        """A path back is told of a force so wild that it always proves rough."""
+        wild = Point(found.position, jnp.zeros_like(found.value), found.gradient + 1e6)
+        return decide(walkers, select(walkers.is_checking, wild, found))
+
+    monkeypatch.setattr(metropolis, "decide", trusting)
+    assert largest_z_score("narrow log-gamma", NUM_CHAINS // 10) > ERRORS
+
+
+def test_a_standard_normal_takes_a_round_a_step_and_is_never_rejected():
+    walkers, rounds = walk(lambda x: (x - 50) ** 2 / 2, jnp.linspace(40, 60, 100), num_steps=9)
+    assert rounds == 10
+    np.testing.assert_allclose(walkers.acceptance, 1)
