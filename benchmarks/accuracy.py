@@ -54,9 +54,9 @@ def main() -> None:
     groups = [group for group in targets.GROUPS if group != "large"]
     parser.add_argument("names", nargs="*", default=groups, help="of targets or of groups")
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--exact", action="store_true", help="pass exact=True")
+    parser.add_argument("--unadjusted", action="store_true", help="pass exact=False")
     options = parser.parse_args()
-    mode = {"exact": True} if options.exact else {}
+    mode = {"exact": False} if options.unadjusted else {}
     try:
         names = targets.select(options.names)
     except (ValueError, FileNotFoundError) as error:

@@ -1,4 +1,4 @@
-"""Does `sample` keep its promise? The true error of variances beside the reported one.
+"""Does `sample(exact=False)` keep its promise? True errors of variances beside reported ones.
 
 The promise is that, without a warning, no variance is off by more than twice `target_bias`, beyond
 Monte Carlo error. With `--exact` no error at all is allowed beyond that. The exit status is 1 if
@@ -79,7 +79,7 @@ def measure(name: str, case: laws.Case, target_bias: float, options: argparse.Na
         num_draws=options.draws,
         max_rounds=MOST_ROUNDS_A_DRAW * options.draws + 2000,
         **case.options,
-        **({"exact": True} if options.exact else {}),
+        exact=options.exact,
     )
     draws = np.asarray(result.draws) @ case.directions.T
     warnings = [message for message in result.warnings() if "max_rounds" not in message]

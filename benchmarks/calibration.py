@@ -1,4 +1,4 @@
-"""Simulation-based calibration of `sample`, with and without `exact=True`.
+"""Simulation-based calibration of `sample`, with its defaults and with `exact=False`.
 
 Parameters are drawn from the prior and data from them. If the fits are right, the rank of the true
 value among the posterior draws is uniform. Fits that warn are counted, and ranked with the rest.
@@ -20,7 +20,7 @@ from benchmarks import OUTPUT, quiet
 from benchmarks.race import machine, tables
 from benchmarks.targets.generative import MODELS
 
-MODES = {"default": {}, "exact": {"exact": True}}
+MODES = {"default": {}, "unadjusted": {"exact": False}}
 RANKS, BINS = 100, 10
 """A rank is among `RANKS - 1` draws, spread evenly over a run of several times that ESS."""
 ESS = 400

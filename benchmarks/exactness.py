@@ -11,6 +11,7 @@ import statistics
 import warnings
 from typing import Any
 
+import arviz
 import jax
 import numpy as np
 
@@ -74,15 +75,17 @@ def repeats(options: argparse.Namespace) -> int:
         case, cells = CASES[name](), []
         for shape in SHAPES.values():
             runs = (run(case, seed, **shape).draws for seed in range(options.repeats))
-            errors = [(case.z_score(x, _our_ess), case.z_score(x)) for x in runs]
-            cells.append("{:.2f}, {:.2f}".format(*np.sqrt(np.mean(np.square(errors), axis=0))))
+            true, *predicted = np.mean([_squared_errors(case.errors(x)) for x in runs], axis=0)
+            cells.append(", ".join(f"{np.sqrt(true / each):.2f}" for each in predicted))
         print(tables.line([name, *cells]), flush=True)
     print(f"By chance, a ratio errs by {(2 * options.repeats) ** -0.5:.2f}.")
     return 0
 
 
-def _our_ess(values: np.ndarray) -> float:
-    return float(ess_of_mean(values[..., None])[0])
+def _squared_errors(errors: np.ndarray) -> list[float]:
+    """That of the mean, and what our ESS and ArviZ's predict for it."""
+    sizes = ess_of_mean(errors[..., None])[0], arviz.ess(errors, method="mean")
+    return [errors.mean() ** 2, *(errors.var() / size for size in sizes)]
 
 
 def main() -> None:

@@ -18,7 +18,7 @@ def logdensity(weights: jax.Array, x: jax.Array, y: jax.Array, copies: float) ->
     return -jnp.sum(copies * (y - x @ weights) ** 2) / 2
 
 
-def measure(rows: float, exact: bool) -> list[str]:
+def measure(rows: float, exact: bool | None) -> list[str]:
     rng = np.random.default_rng(0)
     x, y = rng.normal(size=(ROWS, FEATURES)), rng.normal(size=ROWS)
     options = {"args": (x, y, rows / ROWS), "target_ess": ESS, "max_rounds": 3000, "exact": exact}
@@ -30,7 +30,7 @@ def measure(rows: float, exact: bool) -> list[str]:
 
 
 def main() -> None:
-    lines = [measure(10.0**power, exact) for power in (4, 6, 7, 8) for exact in (True, False)]
+    lines = [measure(10.0**power, exact) for power in (4, 6, 7, 8) for exact in (True, None)]
     print(tables.table(["rows", "exact", "rounds", "acceptance", "variance", "warned"], lines))
     print(machine.in_words(machine.describe()))
 

@@ -51,6 +51,12 @@ def log_gamma(a):
     return 3 * a - jnp.exp(a)
 
 
+def with_large_terms(a):
+    """The log-gamma density, by way of two terms near 10⁷ that have no gradient."""
+    large = jax.lax.stop_gradient(1e7 * (1 + a * a))
+    return jax.lax.optimization_barrier(log_gamma(a) + large) - large
+
+
 RIGHT = {
     "normal": Case(only_a(lambda a: normal(a, 3, 2)), law=stats.norm(3, 2)),
     "singular mode": Case(only_a(lambda a: -(a**4)), law=stats.gennorm(4)),
@@ -104,7 +110,9 @@ OTHER = {
     "wrong gradient": Case(only_a(with_half_its_gradient)),
     "two modes": Case(only_a(lambda a: jnp.logaddexp(normal(a, -10), normal(a, 10)))),
     "narrow for float32": Case(only_a(lambda a: normal(a, 1e4, 1e-4))),
-    "NaN gradient at the start": Case(only_a(lambda a: -jnp.sqrt(jnp.abs(a)))),
+    "NaN gradient everywhere": Case(only_a(lambda a: jnp.where(a < 1e9, normal(a), a * jnp.nan))),
+    "steep penalty": Case(only_a(lambda a: normal(a) - 1e9 * jnp.minimum(a, 0) ** 2), (1, 0)),
+    "large terms that cancel": Case(only_a(with_large_terms), (1, 0)),
 }
 
 CASES = RIGHT | BOUNDED | IMPROPER | OTHER

@@ -1,21 +1,25 @@
-"""Exact draws, through each way in."""
+"""The default draws are exact, through each way in, and say so when they cannot be."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
 import prlmc_jax
+from benchmarks import quiet
+from benchmarks.targets import awkward
 from prlmc_jax import SamplingWarning
 from prlmc_jax.result import from_record, record_of
+from prlmc_jax.sampler import metropolis, stages
 from tests import densities
-from tests.expect import assert_law, assert_moments
-from tests.models import DATA, KEY, START, logdensity, no_bend, sample
+from tests.expect import ERRORS, assert_law, assert_moments
+from tests.models import DATA, KEY, logdensity, no_bend, sample
 
 
 @pytest.fixture(scope="module")
 def result():
-    return sample(exact=True, num_draws=200)
+    return sample(num_draws=800)
 
 
 def resume(result, **options):
@@ -27,8 +31,8 @@ def assert_exact(draws):
     assert_law(draws["log_rate"], stats.loggamma(3), bias=0)
 
 
-def test_the_whole_width_goes_to_chains_whose_draws_are_right(result):
-    assert result.draws["mean"].shape == (64, 200, 3)
+def test_the_draws_have_the_shape_asked_for_and_are_right(result):
+    assert result.draws["mean"].shape == (16, 800, 3)
     assert result.gradients == 64 * result.rounds
     assert_exact(result.draws)
 
@@ -42,21 +46,132 @@ def test_the_acceptance_rate_is_reported(result, capsys):
     assert float(by_draw.mean()) == pytest.approx(rate, abs=0.02)
 
 
+# Each has so many draws that it fails with no accept step, as the test after this one shows.
+AWKWARD = {
+    "rare jump": 1000,
+    "central jump": 1000,
+    "penalty": 1000,
+    "change point": 1000,
+    "wall": 4000,
+    "gap": 1000,
+}
+
+
+def z_score(name, sample=prlmc_jax.sample, **options):
+    case = awkward.CASES[name]()
+    start = case.start(np.random.default_rng(0))
+    options = {"num_draws": AWKWARD.get(name), "args": case.args} | options
+    return case.z_score(sample(KEY, case.logdensity, start, **options).draws)
+
+
+@pytest.mark.filterwarnings("ignore:The gradient by x:UserWarning")
+@pytest.mark.parametrize("name", AWKWARD)
+def test_what_the_gradient_does_not_show_is_right_with_no_warning(name):
+    assert abs(z_score(name)) < ERRORS
+
+
+@pytest.fixture(scope="class")
+def no_accept_step():
+    """Every step that ends inside the support passes, and the step's length is left as it is."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(metropolis, "_gain", lambda start, end: jnp.zeros_like(end.value))
+        # A function of its own has compiled code of its own.
+        absorb = stages._absorb._nested.__wrapped__
+        patch.setattr(stages, "_absorb", stages.compiled(lambda *args: absorb(*args)))
+        patch.setattr(stages, "_compiled", set())
+        yield
+
+
+KINK = {"num_draws": 4000}
+
+
+def test_a_kink_is_right():
+    assert_law(densities.sample("kink at the mode", **KINK).draws["a"], stats.laplace(), bias=0)
+
+
+@pytest.mark.usefixtures("no_accept_step")
+@pytest.mark.filterwarnings("ignore:The gradient by x:UserWarning")
+class TestWithoutTheAcceptStep:
+    @pytest.mark.parametrize("name", AWKWARD)
+    def test_the_same_check_fails(self, name):
+        assert abs(z_score(name, quiet.sample)) > ERRORS
+
+    def test_a_kink_is_wrong(self):
+        draws = densities.sample("kink at the mode", **KINK).draws["a"]
+        with pytest.raises(AssertionError, match="var"):
+            assert_law(draws, stats.laplace(), bias=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("t3 in 10", {"num_draws": 4000}), ("50 groups", {"target_ess": 5000})],
+    ids=["t3 in 10", "50 groups"],
+)
+def test_a_far_tail_has_its_mass(name, options):
+    assert abs(z_score(name, **options)) < ERRORS
+
+
+@pytest.mark.parametrize("name", ["t3", "log-gamma"])
+def test_a_heavy_or_skewed_tail_mixes_quickly(name):
+    case = awkward.CASES[name]()
+    result = prlmc_jax.sample(KEY, case.logdensity, np.ones(1), target_ess=2000)
+    assert abs(case.z_score(result.draws)) < ERRORS
+    assert result.rounds < 1000
+
+
+@pytest.mark.parametrize("start", [1.0, 0.0], ids=["outside the gap", "inside it"])
+def test_a_gap_in_the_gradient_gets_a_notice_that_names_the_parameter(start, capsys):
+    case = awkward.gap()
+
+    def named(position):
+        return case.logdensity(jnp.stack([position["dose"], position["age"]]))
+
+    with pytest.warns(UserWarning, match="The gradient by dose is not finite"):
+        result = prlmc_jax.sample(KEY, named, {"age": 0.0, "dose": start})
+    assert abs(case.z_score(result.draws["dose"][..., None])) < ERRORS
+    assert result.warnings() == []
+    result.summary()
+    assert "Note: The gradient by dose" in capsys.readouterr().out
+
+
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize("name", ["kink at the mode", "half normal", "uniform"])
-def test_kinks_and_walls_are_right_with_no_warning(name, dtype):
-    result = densities.sample(name, dtype, exact=True, target_ess=5000)
+@pytest.mark.parametrize("name", ["half normal", "uniform", "NaN below zero"])
+def test_walls_are_right_and_are_no_divergences(name, dtype):
+    result = densities.sample(name, dtype, target_ess=3000)
     assert_law(result.draws["a"], densities.CASES[name].law, bias=0)
+    assert result.diagnostics.divergences == 0
 
 
-def test_a_jump_in_the_density_is_followed():
-    above = densities.sample("jump", exact=True, target_ess=5000).draws["a"] > 0
-    assert_law(above, stats.bernoulli(1 / (1 + np.exp(-1.5))), bias=0)
+def test_a_steep_penalty_is_a_wall_too():
+    result = densities.sample("steep penalty", target_ess=3000)
+    assert_law(result.draws["a"], stats.halfnorm(), bias=0)
 
 
-def test_a_log_density_too_large_for_float32_is_reported():
-    with pytest.warns(SamplingWarning, match="too coarse for the accept step"):
-        densities.sample("large constant", np.float32, exact=True, num_draws=10)
+def test_a_wrong_gradient_does_no_harm():
+    assert_law(densities.sample("wrong gradient").draws["a"], stats.norm(), bias=0)
+
+
+@pytest.mark.parametrize("name", ["large constant", "large terms that cancel"])
+def test_a_density_too_coarse_for_32_bits_goes_on_unadjusted_and_says_so(name, capsys, tmp_path):
+    result = densities.sample(name, np.float32)
+    assert result.draws["a"].shape == (16, 1000)
+    assert_law(result.draws["a"], stats.loggamma(3))
+    result.save(tmp_path / "run.npz")
+    loaded = prlmc_jax.load(tmp_path / "run.npz")
+    longer = prlmc_jax.resume(loaded, densities.logdensity, args=densities.args(name), num_draws=9)
+    assert longer.draws["a"].shape == (16, 1009)
+    longer.summary()
+    assert "unadjusted" in (summary := capsys.readouterr().out)
+    assert "too coarse for exact draws" in summary
+    with pytest.warns(SamplingWarning) as caught:
+        densities.sample(name, np.float32, exact=True, num_draws=40)
+    assert "too coarse for the accept step" in str(caught[0].message)
+
+
+def test_many_small_jumps_do_not_pass_for_rounding():
+    with jax.enable_x64(False):
+        assert abs(z_score("change point")) < ERRORS
 
 
 def test_a_chain_that_stops_accepting_is_reported(result):
@@ -68,41 +183,53 @@ def test_a_chain_that_stops_accepting_is_reported(result):
     assert "Chain 5 stopped accepting" in from_record(record._replace(draws=draws)).warnings()[0]
 
 
-def test_an_unadjusted_run_goes_on_exactly_with_no_new_warm_up_and_no_old_draws():
-    unadjusted = sample(num_draws=100)
-    exact = resume(unadjusted, exact=True, num_draws=100)
-    assert exact.draws["mean"].shape == (64, 100, 3)
+def test_a_run_changes_its_kernel_only_when_asked_and_then_drops_its_draws():
+    unadjusted = sample(exact=False, num_draws=100)
+    assert resume(unadjusted, num_draws=10).diagnostics.acceptance_rate == 1
+    exact = resume(unadjusted, exact=True, num_draws=400)
+    assert exact.draws["mean"].shape == (16, 400, 3)
     assert not np.isin(exact.draws["log_rate"], unadjusted.draws["log_rate"]).any()
-    assert exact.diagnostics.warmup_rounds == unadjusted.diagnostics.warmup_rounds
+    assert exact.diagnostics.warmup_rounds < unadjusted.rounds + 15
     assert_exact(exact.draws)
-    assert resume(exact, exact=False, num_draws=20).draws["mean"].shape == (64, 20, 3)
+    assert resume(exact, exact=True, num_draws=20).draws["mean"].shape == (16, 420, 3)
+    assert resume(exact, exact=False, num_draws=20).draws["mean"].shape == (16, 20, 3)
 
 
-@pytest.mark.parametrize("max_rounds", [12, 60], ids=["in warm-up", "after it"])
-def test_a_checkpoint_stays_exact(max_rounds, tmp_path):
-    with pytest.warns(SamplingWarning, match="max_rounds"):
-        short = sample(exact=True, max_rounds=max_rounds, checkpoint=tmp_path / "run.npz")
-    longer = resume(prlmc_jax.load(tmp_path / "run.npz"), num_draws=100)
-    assert longer.draws["mean"].shape == (64, short.draws["mean"].shape[1] + 100, 3)
-    assert_exact(longer.draws)
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_run_that_is_cut_short_at_any_round_resumes_exactly(dtype):
+    name = "normal"
+    for max_rounds in range(8, 26):
+        with pytest.warns(SamplingWarning, match="max_rounds"):
+            short = densities.sample(name, dtype, max_rounds=max_rounds)
+        assert short.rounds <= max_rounds
+        args = densities.args(name)
+        longer = prlmc_jax.resume(short, densities.logdensity, args=args, num_draws=100)
+        assert longer.draws["a"].shape == (16, short.draws["a"].shape[1] + 100)
+        assert "acceptance_rate" in longer.to_arviz().sample_stats
+        assert_law(longer.draws["a"], densities.CASES[name].law, bias=0)
+    assert short.draws["a"].size, "the last of them must have got past warm-up"
 
 
-def test_devices_give_the_same_draws(result):
-    shared = sample(exact=True, num_draws=20, devices=4)
-    np.testing.assert_allclose(shared.draws["mean"], result.draws["mean"][:, :20], atol=1e-8)
-
-
-def test_an_exact_tuning_gives_an_exact_kernel():
-    positions, tuning = prlmc_jax.tune(KEY, logdensity, START, args=(DATA,), exact=True)
-    algorithm = prlmc_jax.tuned_prklmc(logdensity, tuning, args=(DATA,))
-    run = jax.vmap(lambda key, position: prlmc_jax.run(key, algorithm, position, 200)[1])
-    draws = run(jax.random.split(KEY, 64), positions)
-    assert_exact(draws)
-    assert (np.diff(draws["log_rate"]) == 0).any()  # Only a rejection repeats a draw.
+def test_devices_give_the_same_draws():
+    shared, alone = sample(num_draws=20, devices=4), sample(num_draws=20)
+    np.testing.assert_allclose(shared.draws["mean"], alone.draws["mean"], atol=1e-8)
 
 
 @pytest.mark.slow
 @no_bend()
-def test_under_jit_the_draws_are_the_same(result):
-    traced = jax.jit(lambda key: sample(key, exact=True, num_draws=20))(KEY)
-    np.testing.assert_allclose(traced.draws["mean"], result.draws["mean"][:, :20], atol=1e-5)
+def test_under_jit_either_kernel_draws():
+    """In 32 bits one program holds both kernels, and the density picks one."""
+
+    def call(args):
+        start, options = dict.fromkeys("ab", np.float32(0)), {"num_draws": 201, "args": args}
+        return prlmc_jax.sample(KEY, densities.logdensity, start, **options)
+
+    traced = jax.jit(call)
+    exact = traced(densities.args("normal"))
+    on_host = call(densities.args("normal"))
+    np.testing.assert_allclose(exact.draws["a"], on_host.draws["a"], atol=0.01)
+    assert "acceptance_rate" in exact.to_arviz().sample_stats
+
+    coarse = traced(densities.args("large constant"))
+    assert (coarse.warnings(), coarse.diagnostics.acceptance_rate) == ([], 1)
+    assert_law(coarse.draws["a"], stats.loggamma(3))

@@ -25,10 +25,12 @@ def complaints(name, **options):
     return " ".join(str(w.message) for w in caught if w.category is SamplingWarning), result
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize(
+    ("dtype", "exact"), [(np.float64, None), (np.float32, None), (np.float64, False)]
+)
 @pytest.mark.parametrize("name", densities.RIGHT)
-def test_draws_are_right_and_nothing_warns(name, dtype):
-    result = densities.sample(name, dtype, target_ess=2000)
+def test_draws_are_right_and_nothing_warns(name, dtype, exact):
+    result = densities.sample(name, dtype, target_ess=2000, exact=exact)
     assert result.draws["a"].dtype == dtype
     assert_law(result.draws["a"], densities.RIGHT[name].law)
 
@@ -39,16 +41,16 @@ def test_a_start_where_trial_steps_overflow_is_right(start):
     assert_law(result.draws["a"], stats.loggamma(3))
 
 
-def test_a_bound_where_the_density_fades_is_right_or_named():
-    said, result = complaints("NaN below zero", target_ess=2000)
+def test_unadjusted_draws_at_a_bound_where_the_density_fades_are_right_or_named():
+    said, result = complaints("NaN below zero", target_ess=2000, exact=False)
     if "at a bound of a" not in said:
         assert said == ""
         assert_law(result.draws["a"], stats.gamma(2))
 
 
 @pytest.mark.parametrize("name", sorted(densities.BOUNDED.keys() - {"NaN below zero"}))
-def test_a_bound_gives_moving_draws_inside_it_and_suggests_a_transform(name):
-    said, result = complaints(name, num_draws=30)
+def test_unadjusted_draws_move_inside_a_bound_and_suggest_a_transform(name):
+    said, result = complaints(name, num_draws=30, exact=False)
     a = np.asarray(result.draws["a"])
     assert "at a bound of a" in said
     assert "Transform" in said
@@ -67,9 +69,9 @@ def test_an_improper_density_ends_promptly_and_names_the_direction(name, stop):
 
 
 @pytest.mark.parametrize("name", ["jump", "wrong gradient"])
-def test_a_gradient_that_misses_part_of_the_density_warns(name):
+def test_unadjusted_draws_warn_of_a_gradient_that_misses_part_of_the_density(name):
     with pytest.warns(SamplingWarning, match="gradient disagreed .* along a"):
-        densities.sample(name, target_ess=1000)
+        densities.sample(name, target_ess=1000, exact=False)
 
 
 def test_a_posterior_too_narrow_for_float32_suggests_64_bits_and_is_right_with_them():
@@ -93,6 +95,12 @@ def test_chains_started_in_two_modes_stay_there_and_fail_r_hat(seed):
     assert (np.sign(result.draws["a"].mean(axis=1)) == np.sign(start[0])).all()
 
 
+def test_more_starts_than_the_width_all_keep_their_modes():
+    start = np.array([-10.0, -10, -10, -10, 10]), np.zeros(5)
+    _, result = complaints("two modes", start=start, start_per_chain=True, num_draws=50, width=4)
+    assert (np.sign(result.draws["a"]) == np.sign(start[0])[:, None]).all()
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("width", [30, 100, 600])
@@ -106,7 +114,7 @@ def test_widely_scattered_starts_come_together(width, seed):
     ("name", "start", "message"),
     [
         ("normal", (0, np.nan), "'b' is not finite in initial_position"),
-        ("NaN gradient at the start", (0, 0), "gradient by 'a' is not finite"),
+        ("NaN gradient everywhere", (0, 0), "gradient by 'a' is not finite"),
         ("half normal", (-1, 0), "log density is -inf at initial_position. Check 'a' and"),
     ],
 )
@@ -124,8 +132,10 @@ def test_one_bad_start_among_many_names_its_chain():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("target_bias", [0.02, 0.005])
-def test_the_variance_at_a_kink_is_within_twice_the_target(target_bias):
-    result = densities.sample("kink at the mode", target_bias=target_bias, num_draws=4000)
+def test_the_unadjusted_variance_at_a_kink_is_within_twice_the_target(target_bias):
+    result = densities.sample(
+        "kink at the mode", target_bias=target_bias, num_draws=4000, exact=False
+    )
     assert_law(result.draws["a"], stats.laplace(), bias=2 * target_bias)
 
 

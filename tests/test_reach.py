@@ -7,16 +7,13 @@ import pytest
 
 import prlmc_jax
 from benchmarks import targets
+from benchmarks.targets import awkward
 from prlmc_jax.model.anywhere import own_rules
 from prlmc_jax.model.batching import Setup
 from prlmc_jax.result import from_record, record_of
 from prlmc_jax.sampler import retune, stages
-from tests.expect import assert_moments
+from tests.expect import ERRORS, assert_moments
 from tests.models import KEY
-
-# The last 0.2% of the neck is seldom straightened, and now and then a run says so. The draws must
-# be right either way. How often runs warn is measured by benchmarks/accuracy.py.
-pytestmark = pytest.mark.filterwarnings(r"ignore:There were \d+ divergences")
 
 SCHOOLS = targets.load("centred_schools")
 
@@ -72,7 +69,7 @@ def test_the_result_says_what_was_bent(result, capsys):
     assert "scaled by tau." in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("options", [{}, {"exact": True}, {"devices": 2}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"exact": False}, {"devices": 2}], ids=str)
 def test_a_bent_run_is_saved_and_resumed(result, options, tmp_path):
     result.save(tmp_path / "run.npz")
     loaded = prlmc_jax.load(tmp_path / "run.npz")
@@ -87,16 +84,6 @@ def with_tally(result, **totals):
     return from_record(record._replace(snapshot=snapshot))
 
 
-def test_a_bent_run_goes_on_past_its_ess_only_while_it_is_too_hot(result):
-    time, none = np.asarray(record_of(result).snapshot.kept.time), np.int32(0)
-    # The stopping rule discounts an ESS by up to half, and a hot run aims four times as high.
-    lengths, target = [], min(map(np.min, result.diagnostics.ess.values())) / 2.5
-    for heat in 0.01, 0.04:
-        run = with_tally(result, heat=np.zeros(10), worst_heat=heat * time, divergences=none)
-        lengths.append(prlmc_jax.resume(run, schools, target_ess=target).draws["mu"].shape[1])
-    assert result.draws["mu"].shape[1] == lengths[0] < lengths[1]
-
-
 @pytest.fixture
 def every_stage_bends_anew(monkeypatch):
     study = retune.study
@@ -107,9 +94,9 @@ def every_stage_bends_anew(monkeypatch):
 @pytest.mark.parametrize(("divergences", "stays_warm"), [(0, True), (500, False)])
 def test_rough_draws_become_warm_up_once_there_is_a_better_bend(result, divergences, stays_warm):
     rough = with_tally(result, divergences=np.int32(divergences))
-    setup, snapshot = Setup(16, 4), jax.device_get(record_of(rough).snapshot)
+    setup, snapshot = Setup(64, 1, exact=True), jax.device_get(record_of(rough).snapshot)
     with own_rules():
-        run = stages.review(setup, stages.start(setup, snapshot), may_drop=True)
+        run = stages.review(None, setup, stages.start(setup, snapshot), 10**6, may_drop=True)
     assert run.reviewed.warm == stays_warm
 
 
@@ -146,6 +133,16 @@ def test_a_curved_ridge_is_followed():
     assert_moments(result.draws, *banana.reference(), kurtosis=14)
     assert "x[1] is curved along x[0]" in result.bends()
     assert result.rounds < 700
+
+
+@pytest.mark.slow
+def test_a_scale_is_found_among_more_children_of_a_mean_than_there_are_candidates():
+    """This search ends far down the neck, where all 200 effects move with their mean."""
+    case = awkward.groups(200, 0.3)
+    start = case.start(np.random.default_rng(0))
+    result = prlmc_jax.sample(KEY, case.logdensity, start, args=case.args, target_ess=1000)
+    assert abs(case.z_score(result.draws)) < ERRORS
+    assert result.rounds < 1000
 
 
 def test_a_gaussian_gets_no_bend():

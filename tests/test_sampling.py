@@ -40,12 +40,17 @@ def test_draws_are_spaced_to_be_worth_keeping(result):
     assert min(map(np.min, jax.tree.leaves(result.diagnostics.ess))) > 16_000 / 3
 
 
-def test_diagnostics_show_a_healthy_run(result):
-    found = result.diagnostics
+@pytest.mark.parametrize("exact", [None, False])
+def test_diagnostics_show_a_healthy_run(exact):
+    found = (result := sample(exact=exact)).diagnostics
     assert found.finished
     assert found.divergences < 16  # Under one in 1,000 draws.
-    assert 0 < found.heat < 0.03
-    assert 1 < found.slots_per_round <= 4
+    if exact is None:
+        assert found.heat == found.bias == 0
+        assert 0.9 < found.slots_per_round <= 1
+    else:
+        assert 0 < found.heat < 0.03
+        assert 1 < found.slots_per_round <= 4
     assert 0 < found.warmup_rounds < result.rounds
     for temperature in jax.tree.leaves((found.kinetic_temperature, found.virial_temperature)):
         np.testing.assert_allclose(temperature, 1, atol=0.1)
@@ -97,15 +102,19 @@ def test_max_rounds_ends_any_run_with_a_warning(limit):
 
 
 @no_bend()
-def test_the_whole_call_works_under_jit_and_vmap(result, capfd):
-    def call(key, data):
-        return prlmc_jax.sample(key, logdensity, START, args=(data,), progress=True)
+def test_the_whole_call_works_under_jit_and_vmap(capfd):
+    def call(key, data, progress=True):
+        return prlmc_jax.sample(key, logdensity, START, args=(data,), progress=progress)
 
     keys = jnp.stack([KEY, jax.random.key(1), KEY])
     batch = jax.jit(jax.vmap(call))(keys, jnp.stack([DATA, DATA + 5, DATA * np.nan]))
     first, second, broken = (jax.tree.map(lambda part, i=i: part[i], batch) for i in range(3))
-    np.testing.assert_allclose(first.draws["mean"][:, :20], result.draws["mean"][:, :20], atol=1e-5)
-    np.testing.assert_allclose(first.diagnostics.heat, result.diagnostics.heat, rtol=0.1)
+    on_host = call(KEY, DATA, progress=False)
+    np.testing.assert_allclose(
+        first.draws["mean"][:, :20], on_host.draws["mean"][:, :20], atol=1e-5
+    )
+    rates = first.diagnostics.acceptance_rate, on_host.diagnostics.acceptance_rate
+    np.testing.assert_allclose(*rates, rtol=0.01)
     assert_moments(second.draws["mean"], DATA + 5, 1)
     assert second.warnings() == []
     assert np.isnan(broken.draws["mean"]).all()
@@ -133,7 +142,7 @@ def test_loose_forms_give_the_result_of_the_clean_form(result, key, start):
 
 
 def test_thinning_spaces_draws_further_apart():
-    plain, thinned = sample(num_draws=100), sample(num_draws=100, thinning=4)
+    plain, thinned = sample(num_draws=400), sample(num_draws=400, thinning=4)
     assert thinned.draws["mean"].shape == plain.draws["mean"].shape
     assert 3 < thinned.rounds / plain.rounds < 4.5
 
@@ -147,7 +156,7 @@ def test_keep_stores_its_output_in_place_of_the_position(result):
 
 @pytest.mark.slow
 def test_one_chain_with_many_midpoints_is_right():
-    result = sample(num_chains=1, num_midpoints=32, target_ess=2000)
+    result = sample(num_chains=1, num_midpoints=32, target_ess=2000, exact=False)
     assert_law(result.draws["log_rate"], stats.loggamma(3))
     assert result.diagnostics.slots_per_round > 2
 

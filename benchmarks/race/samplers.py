@@ -80,14 +80,14 @@ _VARIANT = re.compile(r"prlmc(?:_([1-9]\d*)x([1-9]\d*))?(_fine)?")
 def recipe(name: str, target: str | None = None) -> Recipe:
     """How to run a peer, or a variant of ours named `prlmc[_CHAINSxR][_fine]`.
 
-    Any name may end in further settings, as `prlmc+width=256` and `prlmc+exact=true` do.
+    Any name may end in further settings, as `prlmc+width=256` and `prlmc+exact=false` do.
     """
     base, *changes = name.split("+")
     builder, settings = _plain_recipe(base, target)
     try:
         extra = {key: json.loads(value) for key, value in (each.split("=") for each in changes)}
     except ValueError:
-        raise ValueError(f"Write the settings of {name!r} as +width=256 or +exact=true.") from None
+        raise ValueError(f"Write the settings of {name!r} as +width=256 or +exact=false.") from None
     return Recipe(builder, settings | extra)
 
 

@@ -13,12 +13,6 @@ from scipy import stats
 from scipy.special import softmax
 
 
-def _arviz_ess(values: np.ndarray) -> float:
-    import arviz  # Slow to import, and not needed to build a case.
-
-    return float(arviz.ess(values, method="mean"))
-
-
 class Case(NamedTuple):
     """`statistic` maps draws (chain, draw, p) to (chain, draw). Its mean and its sd are known."""
 
@@ -29,10 +23,17 @@ class Case(NamedTuple):
     sd: float
     args: tuple[Any, ...] = ()
 
-    def z_score(self, draws: Any, ess: Callable[[np.ndarray], float] = _arviz_ess) -> float:
-        """The error of the statistic's mean, in Monte Carlo errors."""
-        errors = (self.statistic(np.asarray(draws, np.float64)) - self.mean) / self.sd
-        return float(errors.mean() * np.sqrt(ess(errors) if np.ptp(errors) else errors.size))
+    def errors(self, draws: Any) -> np.ndarray:
+        """The statistic of each draw, less its mean, in its standard deviations."""
+        return (self.statistic(np.asarray(draws, np.float64)) - self.mean) / self.sd
+
+    def z_score(self, draws: Any) -> float:
+        """The error of the statistic's mean, in Monte Carlo errors by ArviZ's ESS."""
+        import arviz  # Slow to import, and not needed to build a case.
+
+        errors = self.errors(draws)
+        ess = arviz.ess(errors, method="mean") if np.ptp(errors) else errors.size
+        return float(errors.mean() * np.sqrt(ess))
 
 
 def _within(size: int, low: float = -2, high: float = 2) -> Callable[..., np.ndarray]:

@@ -14,7 +14,7 @@ from prlmc_jax.sampler.round import Draw
 from prlmc_jax.sampler.snapshot import Snapshot
 
 FIRST_CHECK = 16  # draws per chain before the ESS means anything
-_FOR_ROUGHNESS = 4  # times the ESS, at most, for a run that is a little rougher than is tolerated
+_FOR_ROUGHNESS = 4  # times the ESS, at most, for a run with slightly too many divergences
 PATIENCE = 4000  # rounds before a run may be given up
 
 
@@ -34,7 +34,8 @@ def next_goal(job: Job, draws: Draw, snapshot: Snapshot) -> tuple[int, Ending | 
     values = _watched(job, draws)
     ess = _smallest(_cautious(convergence.ess_of_moments), values)
     # The first stages may have met a wall that tuning has since removed. More draws will show.
-    excess = _roughness(snapshot)
+    kept = snapshot.kept
+    excess = float(bias.too_many(kept, kept.divergences - kept.exits))
     target *= _FOR_ROUGHNESS if 1 < excess < 2 * _FOR_ROUGHNESS else 1
     if ess >= target:  # Ranks are slow to find, and seldom give the smallest.
         ess = _smallest(_cautious(convergence.ess_bulk), values)
@@ -68,17 +69,6 @@ def rough_ess(draws: Draw) -> float:
     rows = (leaf.reshape(*leaf.shape[:2], math.prod(leaf.shape[2:])) for leaf in draws.position)
     values = np.concatenate([row[..., :8] for row in rows], axis=2, dtype=np.float64)
     return _smallest(convergence.ess_of_moments, _judged(values, draws.logdensity))
-
-
-def _roughness(snapshot: Snapshot) -> float:
-    """Divergences, or heat under a bend, as a multiple of what is tolerated.
-
-    Such heat gathers where the bend is still poor, and drives the chains out of there, so it moves
-    a mean by more than its size suggests.
-    """
-    kept, tuning = snapshot.kept, snapshot.tuning
-    heat = bias.too_hot(kept, tuning.target_bias) if tuning.bend.is_used else 0
-    return float(max(bias.too_many(kept, kept.divergences - kept.exits), heat))
 
 
 def _cautious(ess: Callable[[np.ndarray], np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:

@@ -22,23 +22,23 @@ class Diagnostics(NamedTuple):
     r_hat: PyTree
     """Like one draw: the rank-normalised split R-hat."""
     divergences: jax.Array
-    """The slots that ended too fast or at a wall, or whose density or gradient was not finite."""
+    """The steps for which the force changed too fast, even on the finest path."""
     heat: jax.Array
-    """The relative excess of temperature that the step should cause, in the worst direction."""
+    """For unadjusted draws, the excess of temperature that the step should cause. Else 0."""
     kinetic_temperature: PyTree
     """Like the position: the mean of v² in the frame, which is 1 without bias."""
     virial_temperature: PyTree
     """Like the position: the mean of x·∂f in the frame, which is 1 without bias."""
     step_size: jax.Array
-    """The final length of a slot, in the frame's time."""
+    """The final length of a step, in the frame's time."""
     slots_per_round: jax.Array
-    """The slots that a chain settled in an average round: at most `num_midpoints`."""
+    """The steps that a chain finished in an average round. For exact draws it is at most 1."""
     warmup_rounds: jax.Array
     """The rounds before the first kept draw."""
     bias: jax.Array
     """The estimated relative error of the worst variance. It is 0 for exact draws."""
     acceptance_rate: jax.Array
-    """The mean probability of accepting a step. It is 1 unless the draws are exact."""
+    """The mean probability of accepting a step. It is 1 for unadjusted draws."""
     mode_weights: jax.Array
     """The estimated weights of up to four separated modes, heaviest first, and then zeros."""
     mode_positions: PyTree

@@ -23,9 +23,9 @@ _REPARAMETERISE = (
     "The curvature varies too much for one step size, as in a funnel. Reparameterise the model "
     "(for a hierarchy, try the non-centred form)"
 )
-_OR_EXACT = "lower target_bias, or pass exact=True."
+_OR_EXACT = "lower target_bias, or use exact draws."
 _STUCK = (
-    30  # equal draws in a row: some 60 units of time, in which a healthy chain swings ten times
+    30  # equal draws in a row: some 40 units of time, in which a healthy chain swings six times
 )
 
 
@@ -149,7 +149,7 @@ class _Report:
                 f"The log density or its gradient was not finite {kept.exits} times, most likely "
                 f"at a bound of {self.names[kept.exit_speeds.argmax()]}, and draws near there are "
                 "biased. Transform bounded parameters to the whole line (log, logit), and add the "
-                "log Jacobian, or pass exact=True."
+                "log Jacobian, or use exact draws."
             )
         elif excess.divergences > 1:
             yield (
@@ -167,7 +167,7 @@ class _Report:
                 f"The log density and its gradient disagreed {kept.jumps.sum():.0f} times, most "
                 f"along {self.names[kept.jumps.argmax()]}, and the draws follow only the gradient. "
                 "Smooth any jump in the density, check any custom or stopped gradient, and use 64 "
-                "bits if large terms cancel. With exact=True the draws follow the density."
+                "bits if large terms cancel. Exact draws follow the density."
             )
         else:
             kinetic, virial = bias.temperatures(kept)
@@ -182,7 +182,7 @@ class _Report:
                 f"The {kind} temperature of {[*self.names, mixed][worst]} is "
                 f"{1 + misses[worst]:.2f} rather than 1, so its draws are biased. The "
                 "density may have a jump or a bound there, be improper, or have a wrong gradient. "
-                "Check it, then transform or reparameterise, or pass exact=True."
+                "Check it, then transform or reparameterise, or use exact draws."
             )
 
     def mixing(self) -> Iterator[str]:

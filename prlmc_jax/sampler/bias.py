@@ -57,11 +57,6 @@ def excess(kept: Tally, target_bias: Array) -> Excess:
     )
 
 
-def too_hot(kept: Tally, target_bias: Array) -> Array:
-    """The heat as a multiple of what is tolerated, with no allowance for Monte Carlo error."""
-    return kept.largest_heat() / (_TOLERATED_BIAS * target_bias)
-
-
 def is_rough(kept: Tally, target_bias: Array) -> Array:
     """Whether there is too much heat, or there are too many divergences."""
     signs = excess(kept, target_bias)

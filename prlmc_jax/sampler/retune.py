@@ -20,6 +20,9 @@ _REJECTIONS = 0.08  # of exact steps: each reverses a flight, and tails are stif
 # The time that a chain needs to forget the window's small bias and to part from its copies; that
 # which it needs where the window was blind to jumps; and the least for all chains together.
 _SETTLING, _SETTLING_AT_JUMPS, _LEAST_EVIDENCE = 4.0, 20.0, 64.0
+# Shares of the steps that meet a jump. Above the first, the window's law may be far off. Above the
+# second, gradients are no guide to the frame or to a bend. A smooth density has next to none.
+_EVER, _OFTEN = 0.001, 0.01
 # If the step must be shorter than the first, a bend is tried. Below the second, the chains
 # may still be far from their mass, and no draws are kept until one has been tried.
 _SLOW, _VERY_SLOW = 0.6, 0.3
@@ -63,8 +66,8 @@ def study(
     has_left = now.warm & strays.have_all_left(points.position, weights) & may_restart
     sources, is_moved = strays.sources(is_lost), is_lost.any() | has_left
 
-    is_bounded = _is_bounded(setup, stage)
-    is_tuned = now.warm | (setup.exact & ~is_bounded)
+    unseen = _share_unseen(setup, stage)
+    is_bounded, is_tuned = unseen > _OFTEN, now.warm | (setup.exact & (unseen <= _EVER))
     fit = _refitted(now, stage, points, weights * ~is_lost[:, None], is_bounded, is_tuned)
     friction = xp.clip(1.2 / fit.widest, LEAST_FRICTION, MOST_FRICTION)
     factor = _step_factor(setup, now, stage, friction)
@@ -94,7 +97,7 @@ def is_over(setup: Setup, tuning: Tuning, stage: Tally, change: Array) -> Array:
     xp, time = namespace(stage), stage.time / setup.num_chains
     long_enough = time > settling_time(setup)
     if setup.exact:
-        long_enough &= (time > _SETTLING_AT_JUMPS) | ~_is_bounded(setup, stage)
+        long_enough &= (time > _SETTLING_AT_JUMPS) | (_share_unseen(setup, stage) <= _EVER)
     still = change < xp.minimum(xp.sqrt(time) / 8, 0.7)
     # A chain that is still sliding down a steep wall shows in divergences, and not in heat.
     calm = _is_cool(tuning, stage) & (_roughness(stage) < 2)
@@ -106,10 +109,10 @@ def settling_time(setup: Setup) -> float:
     return max(_SETTLING, _LEAST_EVIDENCE / setup.num_chains)
 
 
-def _is_bounded(setup: Setup, stage: Tally) -> Array:
-    """Whether the chains often meet what the gradient does not show: a bound, a jump or a gap."""
+def _share_unseen(setup: Setup, stage: Tally) -> Array:
+    """The share of steps that met what the gradient does not show: a bound, a jump or a gap."""
     count = stage.jumps.sum() + stage.gaps.max() if setup.exact else stage.exits
-    return 100 * count > stage.slots
+    return count / stage.slots.clip(min=1)
 
 
 def _is_cool(tuning: Tuning, stage: Tally) -> Array:

@@ -10,7 +10,7 @@ from scipy import stats
 
 import prlmc_jax
 from prlmc_jax import SamplingWarning
-from prlmc_jax.driver import progress
+from prlmc_jax.driver import loop, progress
 from prlmc_jax.sampler import stages
 from tests.expect import assert_law
 from tests.models import DATA, logdensity, sample
@@ -60,6 +60,27 @@ def test_ctrl_c_returns_the_draws_so_far_ready_to_resume(calls, monkeypatch):
 
     count = partial.draws["mean"].shape[1]
     assert (count > 0) == (calls > 1)
-    np.testing.assert_array_equal(partial.draws["mean"], whole.draws["mean"][:, :count])
+    by_walker = (run.draws["log_rate"].reshape(64, -1)[:, : count // 4] for run in (partial, whole))
+    np.testing.assert_array_equal(*by_walker)
     longer = prlmc_jax.resume(partial, logdensity, args=(DATA,), target_ess=2000)
     assert_law(longer.draws["log_rate"], stats.loggamma(3))
+
+
+@pytest.mark.parametrize("step", ["from_record", "reported"])
+def test_no_ctrl_c_loses_the_draws_while_the_result_is_put_together(step, monkeypatch):
+    original = getattr(loop, step)
+
+    def interrupted(argument):
+        for _ in range(3):
+            signal.raise_signal(signal.SIGINT)
+        return original(argument)
+
+    monkeypatch.setattr(loop, step, interrupted)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        assert sample(num_draws=100).draws["log_rate"].shape == (16, 100)
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    except KeyboardInterrupt:
+        pytest.fail("The draws were lost.")
+    finally:
+        signal.signal(signal.SIGINT, handler)

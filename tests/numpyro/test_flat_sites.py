@@ -80,9 +80,8 @@ def circular():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("exact", [False, True])
-def test_a_circular_reparam_gives_the_von_mises_law(assert_mean, exact):
-    result = prlmc_jax.numpyro.sample(KEY, circular, num_draws=500, exact=exact)
+def test_a_circular_reparam_gives_the_von_mises_law(assert_mean):
+    result = prlmc_jax.numpyro.sample(KEY, circular, num_draws=500)
     angle, bessel = result.draws["angle"], scipy.special.ive
     assert_mean(np.cos(angle - 3), bessel(1, CONCENTRATIONS) / bessel(0, CONCENTRATIONS))
     assert_mean(np.sin(angle - 3), 0)

@@ -74,9 +74,10 @@ def test_sequential_chains_find_the_posterior(mcmc, assert_posterior):
 
 @pytest.mark.slow
 def test_vectorized_chains_find_the_posterior_in_32_bits(assert_posterior):
-    with jax.enable_x64(False):
+    with jax.enable_x64(False), jax.debug_nans(True), jax.numpy_rank_promotion("raise"):
         mcmc = chains(PRKLMC(model), 4, chain_method="vectorized", num_warmup=0, num_samples=500)
-        mcmc.run(jax.random.PRNGKey(0), COUNTS, heads=3)
+        mcmc.run(jax.random.PRNGKey(0), COUNTS, heads=3, extra_fields=("accept_prob",))
+    assert 0.8 < mcmc.get_extra_fields()["accept_prob"].mean() < 1
     draws = mcmc.get_samples(group_by_chain=True)
     assert (draws["rate"].shape, draws["rate"].dtype) == ((4, 500), np.float32)
     assert not np.any(mcmc.get_extra_fields()["diverging"])
@@ -166,8 +167,9 @@ def run_troubled():
     kernel = PRKLMC(troubled)
     mcmc = chains(kernel, num_warmup=100, num_samples=100, jit_model_args=True, progress_bar=True)
 
-    def run(name, start=(0.5, 0.5), **options):
-        key, which, params = jax.random.key(0), list(TROUBLES).index(name), {"x": jnp.array(start)}
+    def run(name, start=(0.5, 0.5), seed=0, **options):
+        key, which = jax.random.key(seed), list(TROUBLES).index(name)
+        params = {"x": jnp.array(start)}
         if options:  # They travel in the state.
             mcmc.post_warmup_state = PRKLMC(troubled, **options).init(key, 0, params, (which,))
         mcmc.run(key, which, init_params=params, extra_fields=("rounds",))
@@ -218,11 +220,11 @@ def test_a_replaced_position_takes_effect_from_the_first_draw(after_warmup):
 
 @pytest.mark.slow
 @no_bend()
-def test_the_exact_kernel_finds_the_posterior_with_every_check_on(assert_posterior):
+def test_unadjusted_draws_find_the_posterior_with_every_check_on(assert_posterior):
     with jax.debug_nans(True), jax.numpy_rank_promotion("raise"):
-        mcmc = chains(PRKLMC(model, exact=True), 4, chain_method="vectorized", num_warmup=0)
+        mcmc = chains(PRKLMC(model, exact=False), 4, chain_method="vectorized", num_warmup=0)
         mcmc.run(jax.random.key(0), COUNTS, heads=3, extra_fields=("accept_prob",))
-    assert 0.8 < mcmc.get_extra_fields()["accept_prob"].mean() < 1
+    assert (mcmc.get_extra_fields()["accept_prob"] == 1).all()
     assert_posterior(mcmc.get_samples(group_by_chain=True))
 
 
@@ -236,7 +238,16 @@ def test_a_healthy_density_is_not_marked(run_troubled):
     assert not run_troubled("none")["diverging"].any()
 
 
-@pytest.mark.parametrize("name", list(TROUBLES)[1:-2])
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "above"), [("bound", 1.0), ("jump", 1 / (1 + np.exp(-2)))])
+def test_a_bound_or_a_jump_is_followed_and_not_marked(run_troubled, name, above):
+    runs = [run_troubled(name, seed=seed) for seed in range(10)]
+    shares = [(fields["x"][:, 0] > 0).mean() for fields in runs]
+    assert abs(np.mean(shares) - above) <= 4.5 * scipy.stats.sem(shares)
+    assert not np.any([fields["diverging"] for fields in runs])
+
+
+@pytest.mark.parametrize("name", ["flat", "unbounded", "one-sided"])
 @pytest.mark.slow
 def test_trouble_shows_as_divergences(run_troubled, name):
     assert run_troubled(name)["diverging"].mean() > 0.2

@@ -1,8 +1,10 @@
 """Saving, loading, checkpoints and resuming."""
 
 import collections
+import contextlib
 import dataclasses
 import enum
+import itertools
 import json
 import os
 import subprocess
@@ -19,7 +21,7 @@ from scipy import stats
 
 import prlmc_jax
 from prlmc_jax import SamplingWarning
-from prlmc_jax.results import tree_json
+from prlmc_jax.results import npz, tree_json
 from tests.expect import assert_law, assert_moments
 from tests.models import DATA, KEY, logdensity, sample
 
@@ -124,6 +126,8 @@ def test_a_file_of_each_version_opens_whole_and_resumes(path, tmp_path):
         assert_same(jax.tree.leaves(longer.draws)[0][:, :count], old["draws.position.0"])
     log_rate = np.log(longer.draws["rate"]) if "keep" in path.stem else longer.draws["log_rate"]
     assert_law(log_rate, stats.loggamma(3))
+    is_exact = "exact" in path.stem
+    assert (longer.diagnostics.acceptance_rate < 1) == is_exact, "it keeps the kernel that it had"
 
 
 def test_a_run_with_keep_needs_it_again_once_loaded(tmp_path):
@@ -141,6 +145,17 @@ def test_a_run_with_keep_needs_it_again_once_loaded(tmp_path):
 def test_another_density_is_refused(result, data):
     with pytest.raises(ValueError, match="does not match the saved state"):
         resume(result, data)
+
+
+def test_a_change_that_rounding_hides_in_the_log_density_is_refused():
+    def large(x, mean):
+        return 1e6 - jnp.sum((x - mean) ** 2) / 2
+
+    mean = np.zeros(2, np.float32)
+    run = prlmc_jax.sample(KEY, large, mean, args=(mean,), num_draws=20)
+    assert prlmc_jax.resume(run, large, args=(mean,), num_draws=20).draws.shape[1] == 40
+    with pytest.raises(ValueError, match="does not match the saved state"):
+        prlmc_jax.resume(run, large, args=(mean + np.float32([0.3, 0]),))
 
 
 def test_a_density_of_another_shape_is_refused(result):
@@ -171,10 +186,29 @@ def test_a_foreign_file_is_refused(tmp_path, write):
         prlmc_jax.load(tmp_path / "other")
 
 
+def test_a_file_with_any_array_cut_short_is_refused(saved):
+    arrays = dict(np.load(saved))
+    for name, array in arrays.items():
+        for axis in range(array.ndim):
+            np.savez(saved, **arrays | {name: np.delete(array, 0, axis)})
+            with pytest.raises(ValueError, match="is damaged"):
+                prlmc_jax.load(saved)
+
+
+def test_a_changed_byte_in_a_zip_header_is_refused_or_harmless(result, saved):
+    whole = saved.read_bytes()
+    directory = whole.index(b"PK\x01\x02")
+    places = [*range(60), *range(directory, directory + 60), *range(len(whole) - 22, len(whole))]
+    for place, change in itertools.product(places, (0x01, 0xFF)):
+        saved.write_bytes(whole[:place] + bytes([whole[place] ^ change]) + whole[place + 1 :])
+        with contextlib.suppress(ValueError):
+            assert_same(npz.read(saved, None).draws, result._record.draws)
+
+
 def test_a_newer_file_is_refused(saved):
     arrays = dict(np.load(saved))
-    np.savez(saved, **arrays | {"header": str(arrays["header"]).replace('on": 2', 'on": 3')})
-    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
+    np.savez(saved, **arrays | {"header": str(arrays["header"]).replace('on": 3', 'on": 4')})
+    with pytest.raises(ValueError, match=r"version 4.*Upgrade"):
         prlmc_jax.load(saved)
 
 

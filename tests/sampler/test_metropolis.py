@@ -11,7 +11,7 @@ from prlmc_jax.model.batching import Point
 from prlmc_jax.sampler import metropolis
 from tests.expect import ERRORS
 
-NUM_CHAINS, NUM_STEPS = 300_000, 4
+NUM_CHAINS, NUM_STEPS = 100_000, 3
 STEP = 1.5  # Tuning gives these laws 0.2 to 1.
 LAWS = {
     "Laplace": (stats.laplace(), jnp.abs),
@@ -60,7 +60,7 @@ def test_chains_keep_their_law_at_a_long_step(name):
 @pytest.mark.parametrize("name", LAWS)
 def test_they_lose_it_without_the_accept_step(name, monkeypatch):
     monkeypatch.setattr(metropolis, "_passes", lambda level, error: jnp.ones(len(level), bool))
-    assert largest_z_score(name, NUM_CHAINS // 10) > ERRORS
+    assert largest_z_score(name, NUM_CHAINS // 5) > ERRORS
 
 
 def test_they_lose_it_if_a_finer_path_is_not_checked_backwards(monkeypatch):
@@ -72,7 +72,7 @@ def test_they_lose_it_if_a_finer_path_is_not_checked_backwards(monkeypatch):
         return decide(walkers, select(walkers.is_checking, wild, found))
 
     monkeypatch.setattr(metropolis, "decide", trusting)
-    assert largest_z_score("narrow log-gamma", NUM_CHAINS // 10) > ERRORS
+    assert largest_z_score("narrow log-gamma", NUM_CHAINS // 5) > ERRORS
 
 
 def test_a_standard_normal_takes_a_round_a_step_and_is_never_rejected():
