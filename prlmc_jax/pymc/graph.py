@@ -11,16 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions import multivariate
-from pytensor.compile import SharedVariable, get_mode
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.compile import SharedVariable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.rewriting.basic import node_rewriter, out2in
 from pytensor.graph.traversal import graph_inputs
-from pytensor.link.jax.dispatch import jax_funcify
-from pytensor.raise_op import CheckAndRaise
-from pytensor.scalar import Erfcx
 from pytensor.tensor.random.type import RandomType
+
+from prlmc_jax.pymc import trial
+from prlmc_jax.pymc.operations import Converter
 
 Arrays: TypeAlias = dict[str, jax.Array]
 Function: TypeAlias = Callable[[Mapping[str, Any]], Arrays]
@@ -33,10 +32,18 @@ def logdensity(model: Any, example: Mapping[str, Any]) -> Callable[[Mapping[str,
     """The log density of a position like `example`, with the Jacobians of the transforms."""
     # pm.sample_posterior_predictive can leave a variable listed twice, which model.logp() trips on.
     total = model.logp(list(dict.fromkeys(model.basic_RVs + model.potentials)))
+    trial.check(model, {"logp": total}, example, lambda: terms(model))
+    outputs = {"logp": rewrite_pregrad(total)}  # as in pm.sample, which it makes more stable
     try:
-        function = _function(model, {"logp": total}, example)
+        function = _function(model, outputs, example, is_density=True)
     except _NOT_TRACEABLE as error:
-        raise _refusal(model, terms(model), example, "use pm.sample") or error from error
+        raise _refusal(model, terms(model), example, "use pm.sample", True) or error from error
+    except ValueError as error:
+        if "Reverse-mode differentiation does not work" not in str(error):
+            raise
+        # The model has a while_loop in JAX, so the sampler will use forward mode. There a switch
+        # drops the derivative of its unused branch by itself.
+        function = _function(model, outputs, example, is_density=False)
     return lambda position: function(position)["logp"]
 
 
@@ -47,19 +54,21 @@ def terms(model: Any) -> dict[str, Any]:
 
 def values(model: Any, outputs: Mapping[str, Any], example: Mapping[str, Any]) -> Function:
     """The values of named expressions in the model's value variables."""
+    trial.check(model, outputs, example)
     try:
-        return _function(model, outputs, example)
+        return _function(model, outputs, example, is_density=False)
     except _NOT_TRACEABLE as error:
-        raise _refusal(model, outputs, example, "leave it out of var_names") or error from error
+        refusal = _refusal(model, outputs, example, "leave it out of var_names", False)
+        raise refusal or error from error
 
 
 def _refusal(
-    model: Any, parts: Mapping[str, Any], example: Mapping[str, Any], remedy: str
+    model: Any, parts: Mapping[str, Any], example: Mapping[str, Any], remedy: str, is_density: bool
 ) -> Exception | None:
     """An error that names the first part that JAX cannot run."""
     for name, part in parts.items():
         try:
-            _function(model, {name: part}, example)
+            _function(model, {name: part}, example, is_density)
         except _NOT_TRACEABLE as error:
             cause = str(error).strip().partition("\n")[0].rstrip(".")
             return NotImplementedError(
@@ -69,8 +78,13 @@ def _refusal(
     return None
 
 
-def _function(model: Any, outputs: Mapping[str, Any], example: Mapping[str, Any]) -> Function:
-    """Data are inputs, so that the program does not depend on their values, where that can be."""
+def _function(
+    model: Any, outputs: Mapping[str, Any], example: Mapping[str, Any], is_density: bool
+) -> Function:
+    """Data are inputs, so that the program does not depend on their values, where that can be.
+
+    If `is_density`, the one output is a scalar that will be differentiated in reverse mode.
+    """
     shared = [each for each in graph_inputs(outputs.values()) if isinstance(each, SharedVariable)]
     if any(isinstance(each.type, RandomType) for each in shared):
         raise NotImplementedError("It draws random numbers, as pm.Minibatch or a bare .dist() does")
@@ -78,10 +92,10 @@ def _function(model: Any, outputs: Mapping[str, Any], example: Mapping[str, Any]
     data = [each for each in shared if each not in lengths and isinstance(each.type, pt.TensorType)]
     if data:
         try:
-            return _converted(model, outputs, example, shared, data)
+            return _converted(model, outputs, example, shared, data, is_density)
         except _NOT_TRACEABLE:
             pass  # Some of the data set a shape or a mask.
-    return _converted(model, outputs, example, shared, [])
+    return _converted(model, outputs, example, shared, [], is_density)
 
 
 def _converted(
@@ -90,6 +104,7 @@ def _converted(
     example: Mapping[str, Any],
     shared: list[Any],
     data: list[Any],
+    is_density: bool,
 ) -> Function:
     """Convert with the `shared` variables at their present values, as constants unless `data`."""
     arrays = [each.get_value() for each in data]
@@ -103,7 +118,8 @@ def _converted(
             replacements[each] = each.type.make_constant(each.get_value())
     replaced = clone_replace(list(outputs.values()), replace=replacements)
     graph = FunctionGraph([*model.value_vars, *inputs], replaced, clone=True)
-    converted = jax_funcify(_rewritten(graph, model.check_bounds))
+    converter = Converter(model.check_bounds, absorbs_zeros=is_density)
+    converted = converter.graph(converter.rewritten(graph))
     names = [variable.name for variable in model.value_vars]
 
     def function(position: Mapping[str, Any]) -> Arrays:
@@ -111,35 +127,9 @@ def _converted(
         given = (jnp.asarray(np.ravel(array)).reshape(array.shape) for array in arrays)
         with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
             results = converted(*(position[name] for name in names), *given)
+        results = results if len(outputs) > 1 else [results]
         return dict(zip(outputs, map(jnp.asarray, results), strict=True))
 
-    jax.eval_shape(function, example)
+    gradient = jax.grad(lambda position: sum(function(position).values()))
+    jax.eval_shape(gradient if is_density else function, example)
     return function
-
-
-def _rewritten(graph: Any, check_bounds: bool) -> Any:
-    """As in `pm.sample`, a parameter outside its domain gives a log density of minus infinity."""
-    check = (
-        "local_check_parameter_to_ninf_switch" if check_bounds else "local_remove_check_parameter"
-    )
-    get_mode("JAX").including(check).excluding("fusion").optimizer.rewrite(graph)
-    out2in(node_rewriter([CheckAndRaise])(_without_assertion)).rewrite(graph)
-    return graph
-
-
-def _without_assertion(_: Any, node: Any) -> list[Any] | None:
-    """JAX cannot raise. An assertion that is known to fail stays, and raises on conversion."""
-    value, *conditions = node.inputs
-    fails = any(not np.all(getattr(condition, "data", True)) for condition in conditions)
-    return None if fails else [value]
-
-
-def _is_positive_definite(matrix: jax.Array) -> jax.Array:
-    return jnp.isfinite(jnp.linalg.cholesky(matrix)).all(axis=(-2, -1))
-
-
-# What PyMC 5 lacks for LKJCorr, and for the tails of a censored or truncated normal.
-if hasattr(jax.scipy.special, "erfcx"):
-    jax_funcify.register(Erfcx, lambda *_, **__: jax.scipy.special.erfcx)
-if hasattr(multivariate, "PosDefMatrix"):
-    jax_funcify.register(multivariate.PosDefMatrix, lambda *_, **__: _is_positive_definite)

@@ -10,7 +10,7 @@ from pymc.util import get_untransformed_name, is_transformed_name
 
 from prlmc_jax.driver.random_starts import RandomStarts
 from prlmc_jax.model.layout import PyTree
-from prlmc_jax.pymc import graph
+from prlmc_jax.pymc import graph, trial
 
 Point = dict[str, np.ndarray]
 InitialValues = Mapping[Any, Any] | Sequence[Mapping[Any, Any] | None] | None
@@ -62,4 +62,12 @@ def _drawer(model: Any, values: Mapping[Any, Any] | None) -> Callable[[int], Poi
     draw = make_initial_point_fn(
         model=model, overrides=dict(values or {}), jitter_rvs=set(model.free_RVs)
     )
-    return lambda seed: {name: np.array(value) for name, value in draw(seed).items()}
+
+    def drawer(seed: int) -> Point:
+        try:
+            return {name: np.array(value) for name, value in draw(seed).items()}
+        except IndexError:  # It is in a prior's parameters. A draw from each prior shows whose.
+            trial.check(model, {variable.name: variable for variable in model.free_RVs}, {})
+            raise
+
+    return drawer

@@ -26,8 +26,6 @@ def correlation_matrix():
 
 
 def censored():
-    if not hasattr(jax.scipy.special, "erfcx"):
-        pytest.skip("This JAX has no erfcx.")
     pm.Censored("y", pm.Normal.dist(pm.Normal("mean")), 0, None, observed=[0, 1.0])
 
 

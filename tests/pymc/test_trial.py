@@ -1,0 +1,74 @@
+"""What PyMC would raise is raised, though JAX itself checks no index and no assertion."""
+
+import jax
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from pytensor.raise_op import Assert
+
+import prlmc_jax.pymc
+from prlmc_jax.pymc import graph
+
+FROM_ONE = np.array([1, 2, 3])
+
+
+def looked_up_in_a_scan(effect):
+    codes = pt.constant(FROM_ONE)
+    return pytensor.scan(lambda code, x: x[code], codes, None, effect, return_updates=False)
+
+
+CASES = {
+    "likelihood": lambda effect: pm.Normal("culprit", effect[FROM_ONE], observed=np.zeros(3)),
+    "negative": lambda effect: pm.Normal("culprit", effect[-FROM_ONE - 1], observed=np.zeros(3)),
+    "prior": lambda effect: pm.Normal("culprit", effect[FROM_ONE]),
+    "deterministic": lambda effect: pm.Deterministic("culprit", effect[FROM_ONE]),
+    "table": lambda effect: pm.Potential("culprit", pt.outer(effect, effect)[0, FROM_ONE]),
+    "write": lambda effect: pm.Deterministic("culprit", pt.zeros(3)[FROM_ONE].inc(effect)),
+    "scan": lambda effect: pm.Potential("culprit", looked_up_in_a_scan(effect)),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_an_index_out_of_range_is_named_before_the_run(name, monkeypatch):
+    monkeypatch.delattr(prlmc_jax.sampling, "sample")
+    with pm.Model():
+        CASES[name](pm.Normal("effect", shape=3))
+        with pytest.raises(IndexError, match=r"in 'culprit' is out of range.*index (3|-4)"):
+            prlmc_jax.pymc.sample()
+
+
+def test_new_data_are_checked_and_named_in_a_new_run_and_on_resuming():
+    with pm.Model():
+        effect, group = pm.Normal("effect", shape=3), pm.Data("group", np.array([0, 2, 2]))
+        pm.Normal("y", effect[group], observed=pm.Data("outcome", np.zeros(3)))
+        result = prlmc_jax.pymc.sample(100, random_seed=0, return_inferencedata=False)
+        pm.set_data({"group": [0, 2, 3]})  # JAX would read 3 as 2, and so see the same density.
+        for run in prlmc_jax.pymc.sample, lambda: prlmc_jax.pymc.resume(result):
+            with pytest.raises(IndexError, match=r"in 'y' is out of range.*values of \['group'\]"):
+                run()
+
+
+def test_an_assertion_on_data_is_raised():
+    with pm.Model() as model:
+        dose = pm.Data("dose", np.ones(2))
+        checked = Assert("Doses must be positive")(dose, (dose > 0).all())
+        pm.Normal("y", pm.Normal("x") * checked, observed=np.zeros(2))
+        assert np.isfinite(graph.logdensity(model, {"x": 0.0})({"x": 0.0}))
+        pm.set_data({"dose": [1.0, -1.0]})
+        with pytest.raises(AssertionError, match=r"(?s)Doses must be positive.*compute 'y'"):
+            prlmc_jax.pymc.sample()
+
+
+@pytest.mark.parametrize(
+    "expression",
+    [lambda x: pt.constant([1.0, 2.0])[x.astype(int)], lambda x: Assert()(2 * x, x < 2)],
+    ids=["index", "assertion"],
+)
+def test_a_position_at_which_pymc_would_raise_has_no_density(expression):
+    with pm.Model() as model:
+        pm.Potential("term", expression(pm.Flat("x")))
+    logdensity_fn = jax.jit(graph.logdensity(model, {"x": 1.0}))
+    assert logdensity_fn({"x": 1.0}) == 2
+    assert np.isnan(logdensity_fn({"x": 2.5}))
