@@ -1,5 +1,6 @@
 """What a Bambi model's `fit` does around PyMC, and its `predict` counts on."""
 
+import logging
 import sys
 from collections.abc import Mapping
 from typing import Any
@@ -19,11 +20,29 @@ def pymc_model(model: Any) -> Any:
     return model.backend.model
 
 
-def is_reported(model: Any, name: str) -> bool:
-    """Bambi leaves out offsets, and the likelihood's parameters for each observation."""
+def announce(model: Any) -> None:
+    """Say which level of a binary response counts as a success, in Bambi's log as `fit` does."""
+    if isinstance(model.family, sys.modules["bambi"].families.univariate.Bernoulli):
+        term = getattr(model, "response_term", None) or model.response_component.term
+        logging.getLogger("bambi").info(
+            "Modeling the probability that %s==%s", term.name, term.success
+        )
+
+
+def attributes() -> dict[str, str]:
+    version = sys.modules["bambi"].__version__
+    return {"modeling_interface": "bambi", "modeling_interface_version": version}
+
+
+def is_reported(
+    model: Any, name: str, omit_offsets: bool = True, include_response_params: bool = False
+) -> bool:
+    """By default `fit` leaves out offsets, and the likelihood's parameters for each observation."""
     backend = pymc_model(model)
     is_derived = name in model.family.likelihood.params and backend[name] in backend.deterministics
-    return not (is_derived or name.endswith("_offset"))
+    if is_derived:
+        return include_response_params
+    return not (omit_offsets and name.endswith("_offset"))
 
 
 def intercepts(model: Any, expressions: Mapping[str, Any]) -> dict[str, Any]:

@@ -48,7 +48,7 @@ def to_inference_data(
     )
     posterior = _dataset(labelled["posterior_predictive"])
     posterior.attrs.pop("inference_library_version", None)
-    posterior.attrs |= arviz.ATTRIBUTES
+    posterior.attrs |= arviz.ATTRIBUTES | {"rounds": result.rounds, "gradients": result.gradients}
     statistics = xarray.Dataset(
         arviz.statistics(record), {axis: posterior[axis] for axis in ("chain", "draw")}
     )
@@ -59,6 +59,8 @@ def to_inference_data(
     for name in ("observed_data", "constant_data"):
         if name in labelled and len(labelled[name].data_vars):
             groups[name] = _dataset(labelled[name]).copy(deep=True)
+    if formula is not None:
+        groups = {name: group.assign_attrs(bambi.attributes()) for name, group in groups.items()}
     data = arviz.assemble(groups)
     for group, wanted in (("log_likelihood", log_likelihood), ("log_prior", log_prior)):
         if wanted:

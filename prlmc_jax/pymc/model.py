@@ -47,18 +47,31 @@ def check_continuous(model: Any) -> None:
 
 
 def reported(
-    model: Any, formula: Any, var_names: Sequence[str] | None, include_transformed: bool
+    model: Any,
+    formula: Any,
+    var_names: Sequence[str] | None,
+    include_transformed: bool,
+    **of_fit: bool,
 ) -> list[str]:
-    """The names of the variables to store, in PyMC's order. `formula` is a Bambi model or None."""
+    """The names of the variables to store, in PyMC's order.
+
+    `formula` is a Bambi model or None, and `of_fit` has the arguments of its `fit` that add names.
+    """
     known = list(dict.fromkeys(variable.name for variable in model.unobserved_value_vars))
     if var_names is None:
         known = [name for name in known if include_transformed or not is_transformed_name(name)]
-        return [name for name in known if formula is None or bambi.is_reported(formula, name)]
+        if formula is None:
+            return known
+        return [name for name in known if bambi.is_reported(formula, name, **of_fit)]
     if isinstance(var_names, str) or not all(isinstance(name, str) for name in var_names):
         raise TypeError(f"var_names must be a list of names, but got {var_names!r}.")
     if unknown := [name for name in var_names if name not in known]:
         raise ValueError(f"var_names has {unknown}, but the model can report only {known}.")
-    return [name for name in known if name in var_names]
+    # What those arguments add to the default, they add to var_names too.
+    added = {*reported(model, formula, None, False, **of_fit)} - {
+        *reported(model, formula, None, False)
+    }
+    return [name for name in known if name in {*var_names, *added}]
 
 
 def variables_of(

@@ -1,6 +1,8 @@
 """`sample` and `resume` for a PyMC or Bambi model."""
 
+import contextlib
 import time
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -10,7 +12,7 @@ from prlmc_jax import sampling
 from prlmc_jax.driver.width import DEFAULT_CHAINS
 from prlmc_jax.model import checks
 from prlmc_jax.model.layout import PyTree
-from prlmc_jax.pymc import graph, inference_data, spellings, starts
+from prlmc_jax.pymc import bambi, graph, inference_data, spellings, starts
 from prlmc_jax.pymc.model import check_continuous, reported, resolve, settings, variables_of
 from prlmc_jax.result import Result, record_of
 from prlmc_jax.results.variables import check_keep
@@ -26,9 +28,13 @@ def sample(
     initvals: starts.InitialValues = None,
     var_names: Sequence[str] | None = None,
     progressbar: bool | str | None = None,
+    quiet: bool = False,
+    compute_convergence_checks: bool = True,
     idata_kwargs: Mapping[str, Any] | None = None,
     return_inferencedata: bool = True,
     model: Any = None,
+    omit_offsets: bool = True,
+    include_response_params: bool = False,
     keep: _Keep = None,
     **options: Any,
 ) -> Any:
@@ -44,11 +50,16 @@ def sample(
         initvals: Values to start near, by variable: one dict, or a list of one for each chain.
         var_names: The variables to store. By default, the free and the deterministic ones.
         progressbar: Whether to show a bar. By default only a long run does.
+        quiet: Show no bar, no log and no `SamplingWarning`.
+        compute_convergence_checks: If False, give no `SamplingWarning`.
         idata_kwargs: Arguments of `to_inference_data`, and `include_transformed`.
         return_inferencedata: If False, return the `Result`, which can be saved and resumed.
         model: A PyMC or Bambi model. By default, that of the `with` block.
+        omit_offsets: If False, store the offsets of a Bambi model's group effects too.
+        include_response_params: Store a Bambi model's likelihood parameters for each observation.
         keep: A function of the dict of those variables, whose output is stored in its place.
-        **options: Those of `prlmc_jax.sample`, such as `target_ess` or `checkpoint`.
+        **options: Those of `prlmc_jax.sample`, such as `target_ess` or `checkpoint`. Any other
+            argument of `pm.sample` or `fit` gets an error that says what takes its place.
 
     Example:
         >>> import pymc as pm, prlmc_jax.pymc
@@ -59,7 +70,11 @@ def sample(
         4
     """
     began = time.perf_counter()
-    options = spellings.translated(options, draws=draws, chains=chains, progressbar=progressbar)
+    options = spellings.translated(
+        "sample", options, draws=draws, chains=chains, progressbar=progressbar
+    )
+    if quiet:
+        options["progress"] = False
     num_chains = options.get("num_chains")
     if num_chains is None:
         num_chains = len(initvals) if isinstance(initvals, list | tuple) else DEFAULT_CHAINS
@@ -67,8 +82,15 @@ def sample(
     rng, (pymc_model, formula) = spellings.generator(random_seed), resolve(model)
     check_keep(keep)
     check_continuous(pymc_model)
-    names = reported(pymc_model, formula, var_names, include_transformed)
-    with settings():
+    if formula is None and (include_response_params or not omit_offsets):
+        raise TypeError(
+            "omit_offsets and include_response_params are for a Bambi model. Use var_names."
+        )
+    of_fit = {"omit_offsets": omit_offsets, "include_response_params": include_response_params}
+    names = reported(pymc_model, formula, var_names, include_transformed, **of_fit)
+    if formula is not None and not quiet:
+        bambi.announce(formula)
+    with settings(), _warnings(compute_convergence_checks and not quiet):
         drawers = starts.drawers(pymc_model, initvals, checks.count("num_chains", num_chains))
         example = drawers[0](0)
         logdensity_fn = graph.logdensity(pymc_model, example)
@@ -80,6 +102,8 @@ def sample(
         result = sampling.sample(
             key, logdensity_fn, source, start_per_chain=True, keep=variables, **options
         )
+    if formula is not None:
+        formula.backend.fit = True
     if not return_inferencedata:
         return result
     seconds = time.perf_counter() - began
@@ -104,7 +128,7 @@ def resume(
     run that used `keep` needs it again, and `var_names` too. The `options` are those of
     `prlmc_jax.resume`. Pass the new result to `to_inference_data` for PyMC's form.
     """
-    options = spellings.translated(options, draws=draws, progressbar=progressbar)
+    options = spellings.translated("resume", options, draws=draws, progressbar=progressbar)
     form, (model, formula) = record_of(result).form, resolve(model)
     check_keep(keep)
     check_continuous(model)
@@ -118,3 +142,9 @@ def resume(
             model, formula, reported(model, formula, var_names, False), example, keep
         )
         return sampling.resume(result, graph.logdensity(model, example), keep=keep, **options)
+
+
+def _warnings(are_wanted: bool) -> contextlib.AbstractContextManager[Any]:
+    if are_wanted:
+        return contextlib.nullcontext()
+    return warnings.catch_warnings(action="ignore", category=checks.SamplingWarning)

@@ -1,5 +1,7 @@
 """With wide priors and known noise, the posterior of a regression is that of least squares."""
 
+import logging
+
 import bambi
 import jax
 import numpy as np
@@ -15,6 +17,7 @@ from prlmc_jax.pymc import starts
 from prlmc_jax.pymc.bambi import ordered
 from prlmc_jax.results.arviz import assemble
 from tests.expect import assert_moments
+from tests.pymc.reference import moments
 
 RNG = np.random.default_rng(0)
 DATA = pd.DataFrame({"x": RNG.normal(5, 1, 60), "kind": list("abc") * 20, "site": list("uv") * 30})
@@ -36,6 +39,8 @@ def test_a_fit_has_the_true_intercept_and_predicts():
     assert_moments(drawn, covariance @ DESIGN.T @ DATA["y"].values, np.sqrt(np.diag(covariance)))
     means = drawn @ DESIGN.T
     np.testing.assert_allclose(idata.log_likelihood["y"], scipy.stats.norm.logpdf(means, DATA["y"]))
+    assert posterior.attrs["modeling_interface"] == "bambi"
+    assert ".fit()" in str(model)  # Bambi adds this advice once a model has been fitted.
     model.predict(idata)
     np.testing.assert_allclose(idata.posterior["mu"], means)
 
@@ -63,3 +68,33 @@ def test_the_reported_variables_predict_what_the_pymc_model_computes(formulas, f
     formula.predict(idata)
     for name in derived:
         np.testing.assert_allclose(idata.posterior[name][0, 0], values[name], rtol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_the_arguments_of_fit_add_offsets_and_response_parameters(caplog):
+    priors = {"1|kind": bambi.Prior("Normal", mu=0, sigma=bambi.Prior("Gamma", alpha=20, beta=20))}
+    model = bambi.Model("site ~ (1 | kind)", DATA, family="bernoulli", priors=priors)
+    with caplog.at_level(logging.INFO, "bambi"):
+        idata = prlmc_jax.pymc.sample(
+            100, model=model, random_seed=0, omit_offsets=False, include_response_params=True
+        )
+    assert "Modeling the probability that site==u" in caplog.messages
+    posterior, stored = idata.posterior, idata.posterior["p"].copy()
+    scaled = posterior["1|kind_offset"] * posterior["1|kind_sigma"]
+    np.testing.assert_allclose(scaled, posterior["1|kind"])
+    xarray.testing.assert_allclose(model.predict(idata, inplace=False).posterior["p"], stored)
+
+
+def test_a_hurdle_negative_binomial_is_sampled():
+    counts = np.array([0, 0, 1, 2, 5])
+    priors = {"Intercept": bambi.Prior("Normal", mu=1, sigma=0.5), "psi": 0.5}
+    priors["alpha"] = bambi.Prior("Gamma", alpha=4, beta=2)
+    data = pd.DataFrame({"y": counts})
+    model = bambi.Model("y ~ 1", data, family="hurdle_negativebinomial", priors=priors)
+    posterior = prlmc_jax.pymc.sample(200, model=model, random_seed=0).posterior
+    level, alpha = np.meshgrid(np.linspace(-2, 4, 200), np.linspace(0.01, 15, 500))
+    law = scipy.stats.nbinom(alpha, alpha / (alpha + np.exp(level)))
+    weights = scipy.stats.norm.pdf(level, 1, 0.5) * scipy.stats.gamma.pdf(alpha, 4, scale=1 / 2)
+    weights *= np.prod([law.pmf(count) / law.sf(0) for count in counts[2:]], axis=0)
+    assert_moments(posterior["Intercept"], *moments(level, weights))
+    assert_moments(posterior["alpha"], *moments(alpha, weights))

@@ -1,9 +1,12 @@
 """One conjugate model: the means are normal, the rate is gamma and the shares are Dirichlet."""
 
+import inspect
 import logging
 import os
+import warnings
 
 import arviz
+import bambi
 import jax
 import numpy as np
 import pymc as pm
@@ -89,6 +92,12 @@ def test_it_returns_what_pm_sample_returns(model):
     assert ours.posterior.attrs["sampling_time"] > 0
 
 
+def test_the_attributes_hold_the_cost(fitted, idata):
+    for group in idata.posterior, idata.sample_stats:
+        assert group.attrs["rounds"] == fitted.rounds > 0
+        assert group.attrs["gradients"] == fitted.gradients > fitted.rounds
+
+
 def test_the_rest_of_a_script_works(idata, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "agg")
     pm.compute_log_likelihood(idata, progressbar=False)
@@ -159,7 +168,11 @@ def test_an_improper_variable_is_named_with_its_coordinate():
     ("options", "error", "message"),
     [
         ({"tune": 500}, TypeError, "Leave out tune: warm-up finds"),
-        ({"target_accept": 0.9}, TypeError, "target_bias"),
+        ({"target_accept": 0.9}, TypeError, "the step tunes itself and needs no such setting"),
+        ({"max_treedepth": 12}, TypeError, "max_rounds= limits"),
+        ({"discard_tuned_samples": False}, TypeError, "warm-up are not stored"),
+        ({"drawz": 5}, TypeError, "no argument 'drawz'.*target_ess"),
+        ({"omit_offsets": False}, TypeError, "for a Bambi model"),
         ({"num_draws": 5}, TypeError, "draws or num_draws, not both"),
         ({"chains": 0}, ValueError, "chains must be a whole number"),
         ({"random_seed": "a"}, TypeError, "random_seed must be"),
@@ -179,6 +192,37 @@ def test_bad_arguments_are_explained_before_the_run(model, options, error, messa
     monkeypatch.delattr(prlmc_jax.sampling, "sample")
     with pytest.raises(error, match=message):
         sample(**options)
+
+
+def test_every_argument_of_pymc_and_bambi_is_taken_or_has_its_replacement_named(model, monkeypatch):
+    monkeypatch.delattr(prlmc_jax.pymc.graph, "logdensity")  # The refusal must come before this.
+    nuts = pm.NUTS.__init__, pm.HamiltonianMC.__init__, pm.NUTS.__base__.__init__
+    theirs = {
+        name
+        for function in (pm.sample, bambi.Model.fit, *nuts)
+        for name in inspect.signature(function).parameters
+    }
+    # pm.sample itself gives a step method the rest.
+    theirs -= {"self", "kwargs", "vars", "blocked", "dtype", "step_rand", "rng", "initial_point"}
+    theirs -= {"pytensor_kwargs", *inspect.signature(prlmc_jax.pymc.sample).parameters}
+    assert len(theirs) > 25
+    for name in theirs:
+        with pytest.raises(TypeError, match=f"Leave out {name}: "):
+            sample(**{name: 3})
+
+
+def test_arguments_that_ask_for_what_happens_anyway_are_taken(fitted, model):
+    usual = {"cores": None, "init": "auto", "discard_tuned_samples": True, "compile_kwargs": {}}
+    np.testing.assert_array_equal(sample(**usual).posterior["rate"], fitted.draws["rate"])
+
+
+@pytest.mark.parametrize("options", [{"compute_convergence_checks": False}, {"quiet": True}])
+def test_warnings_can_be_turned_off_as_in_pymc(model, options, capsys):
+    with pytest.warns(prlmc_jax.SamplingWarning):
+        sample(10_000, max_rounds=100)
+    with warnings.catch_warnings(action="error", category=prlmc_jax.SamplingWarning):
+        sample(10_000, max_rounds=100, progressbar=True, **options)
+    assert bool(capsys.readouterr().err) != ("quiet" in options)
 
 
 @pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning")
