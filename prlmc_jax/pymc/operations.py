@@ -33,6 +33,7 @@ from prlmc_jax.pymc.special import Function
 
 # Their derivatives only select or add, so they cannot turn a zero into a NaN.
 _LINEAR = ps.Add, ps.Sub, ps.Neg, ps.Switch, ps.Second, ps.Cast, ps.Identity
+_KINKED = ps.Clip, ps.Abs, type(ps.maximum), type(ps.minimum)
 _READS = tuple(
     getattr(subtensor, name)
     for name in ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
@@ -76,6 +77,8 @@ class Converter:
         function: Function = self._own(node) or jax_funcify(op, node=node)
         if not (self.absorbs_zeros and len(node.outputs) == 1 and _is_real(node.outputs[0])):
             return function
+        if isinstance(op, Elemwise) and isinstance(op.scalar_op, _KINKED):
+            return lambda *args: zeros.elementwise(function)(*map(_computed_once, args))
         if isinstance(op, Elemwise) and not isinstance(op.scalar_op, _LINEAR):
             return zeros.elementwise(function)
         if isinstance(op, CAReduce) and not isinstance(op.scalar_op, _LINEAR):
@@ -126,6 +129,19 @@ def _scan(node: Any, body: Function) -> Function:
     outputs = _Call([each.type for each in inputs], kinds, body)(*inputs, return_list=True)
     function: Function = jax_funcify(Scan(inputs, outputs, node.op.info, mode="JAX"), node=node)
     return function
+
+
+def _computed_once(value: Any) -> Any:
+    """The same value, but every part of the gradient sees it with the same rounding.
+
+    XLA repeats cheap arithmetic wherever its result is used, with or without fused multiply-adds.
+    A Gaussian process clips the squared distance x² - 2xx + x² at zero, so on the diagonal those
+    copies fall on both sides of the kink, and huge terms of the gradient no longer cancel. XLA
+    does not repeat a division, and the barrier keeps it from removing this one.
+    """
+    if not isinstance(value, jax.core.Tracer) or not jnp.issubdtype(value.dtype, jnp.floating):
+        return value
+    return value / jax.lax.optimization_barrier(jnp.ones((), value.dtype))
 
 
 def _scaled_eigh(function: Function) -> Function:

@@ -66,7 +66,7 @@ def _drawer(model: Any, values: Mapping[Any, Any] | None) -> Callable[[int], Poi
     def drawer(seed: int) -> Point:
         try:
             return {name: np.array(value) for name, value in draw(seed).items()}
-        except IndexError:  # It is in a prior's parameters. A draw from each prior shows whose.
+        except (IndexError, AssertionError):  # A draw from each prior shows whose parameters fail.
             trial.check(model, {variable.name: variable for variable in model.free_RVs}, {})
             raise
 

@@ -31,6 +31,11 @@ def check(
         return
     for name, part in (parts() if parts else outputs).items():
         error = _failure(model, [part], point)
+        if isinstance(error, AssertionError):
+            # In a log density PyMC may have made a slice of evenly spaced indices, so that only its
+            # length is wrong. The variable as it was written still has the indices.
+            written = _failure(model, [model[name]], {})
+            error = written if isinstance(written, IndexError) else error
         # An operation may exist only in JAX, and a bad start is drawn again.
         if isinstance(error, NotImplementedError | np.linalg.LinAlgError | ParameterValueError):
             continue
@@ -47,8 +52,11 @@ def _failure(model: Any, outputs: list[Any], point: Mapping[str, Any]) -> Except
         return None
     inputs = [variable for variable in model.value_vars if variable.name in point]
     mode = get_mode("FAST_COMPILE").including("local_remove_check_parameter")
+    mode = mode.excluding("local_adv_idx_to_slice")  # A slice would stop quietly at the end.
+    # An index into a constant fails while it is folded too, which would log a long traceback.
+    flags = pytensor.config.change_flags(mode="FAST_COMPILE", on_opt_error="ignore")
     try:
-        with pytensor.config.change_flags(mode="FAST_COMPILE"), np.errstate(all="ignore"):
+        with flags, np.errstate(all="ignore"):
             function = pytensor.function(
                 inputs, outputs, mode=mode, on_unused_input="ignore", allow_input_downcast=True
             )

@@ -26,6 +26,11 @@ def positive(shape=()):
     return pt.exp(real(shape))
 
 
+def finite(shape=()):
+    """Positive, and short of overflow. At infinity PyMC raises, or its NaNs vary by release."""
+    return pt.exp(pt.minimum(real(shape), 50))
+
+
 def moderate():
     """Between e^-9 and e^9. Far beyond that, PyMC's differences of log gammas are only rounding."""
     return pt.exp(9 * pt.tanh(real() / 9))
@@ -96,7 +101,7 @@ CONTINUOUS = {
     "InverseGamma": lambda: dict(alpha=positive(), beta=positive()),
     "KroneckerNormal": lambda: dict(
         mu=np.zeros(4),
-        covs=[SPREAD + pt.diag(pt.minimum(positive(2), 1e18)), SPREAD],
+        covs=[SPREAD + pt.diag(finite(2)), SPREAD],
         sigma=positive(),
     ),
     "Kumaraswamy": lambda: dict(a=positive(), b=positive()),
@@ -157,7 +162,7 @@ DISCRETE = {
     "OrderedProbit": lambda: dict(eta=real(), cutpoints=cuts(), observed=[0, 1, 2]),
     "Poisson": lambda: dict(mu=positive() * TIMES),
     "ZeroInflatedBinomial": lambda: dict(psi=unit(), n=7, p=unit()),
-    "ZeroInflatedNegativeBinomial": lambda: dict(psi=unit(), mu=positive(), alpha=positive()),
+    "ZeroInflatedNegativeBinomial": lambda: dict(psi=unit(), mu=positive(), alpha=finite()),
     "ZeroInflatedPoisson": lambda: dict(psi=unit(), mu=positive() * TIMES),
 }
 # The cumulative functions bring in the incomplete beta and gamma functions.

@@ -17,7 +17,7 @@ from scipy import special, stats
 from prlmc_jax.driver.starts import flatten
 from prlmc_jax.model.potential import potential_of
 from prlmc_jax.pymc import graph
-from tests.pymc.reference import ours
+from tests.pymc.reference import ours, theirs
 
 X = np.array([0.0, 1.0, 2.0])
 
@@ -74,6 +74,20 @@ def test_a_large_logit_has_a_gradient(dtype):
             value = stats.norm.logpdf(b, 0, 2) + special.log_expit(slopes * b).sum()
             gradient = slopes @ special.expit(-slopes * b) - b / 4
             np.testing.assert_allclose(found({"b": b}), [value, gradient], rtol=1e-5)
+
+
+def test_a_distance_that_is_clipped_at_zero_has_pymcs_gradient():
+    """On the diagonal, rounding decides on which side of the clip the squared distance falls."""
+    x, y = np.random.default_rng(0).normal(size=(2, 20))
+    with pm.Model() as model:
+        gp = pm.gp.Marginal(cov_func=pm.gp.cov.Matern52(1, pm.Flat("length")))
+        gp.marginal_likelihood("y", x[:, None], y, sigma=0.5)
+    gradient, expected = jax.grad(graph.logdensity(model, {"length": 1.0})), theirs(model)
+    # Only optimised code has fused multiply-adds, and the tests otherwise do without it.
+    found = jax.jit(gradient, compiler_options={"xla_backend_optimization_level": 3})
+    for length in np.linspace(0.3, 3, 10):
+        point = {"length": np.array(length)}
+        np.testing.assert_allclose(found(point)["length"], expected(point)[1], rtol=1e-7)
 
 
 def test_a_while_loop_in_jax_is_differentiated_in_forward_mode():
