@@ -30,6 +30,9 @@ _IN_SCIPY = (
     *("betaincinv", "gammainccinv", "gammaincinv", "hyp2f1"),
     *("iv", "ive", "j0", "j1", "jv", "kve"),
 )
+# JAX copies a large argument of a callback on one of the threads that run programs. If callbacks
+# occupy them all, as with devices=2 on two cores, they wait for ever. A small one needs none.
+_PIECE = 4096
 
 
 def converted(op: Any, node: Any, convert: Callable[[Any], Function]) -> Function | None:
@@ -87,13 +90,29 @@ def _with_derivative(
 def _on_host(function: Function) -> Function:
     """An elementwise NumPy function, for JAX arrays of one shape and type. It runs in float64."""
 
-    def evaluate(*args: Any) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            return np.asarray(function(*(np.asarray(x, np.float64) for x in args)), args[0].dtype)
-
+    @jax.custom_batching.custom_vmap
     def call(*args: jax.Array) -> Any:
-        like = jax.ShapeDtypeStruct(args[0].shape, args[0].dtype)
-        return jax.pure_callback(evaluate, like, *args, vmap_method="broadcast_all")
+        shape, size, dtype = args[0].shape, args[0].size, args[0].dtype
+
+        # The callback's thread may not have 64-bit types enabled, so the numbers travel as bytes.
+        def evaluate(*raw: Any) -> np.ndarray:
+            with np.errstate(all="ignore"):
+                found = function(*(np.asarray(x).view(dtype).astype(np.float64) for x in raw))
+                return np.asarray(found, dtype).view(np.uint8)
+
+        def on_piece(piece: list[jax.Array]) -> Any:
+            raw = [x.view(np.uint8) for x in piece]
+            like = jax.ShapeDtypeStruct(raw[0].shape, np.uint8)
+            return jax.pure_callback(evaluate, like, *raw).view(dtype)
+
+        count = size // _PIECE + 1
+        length = size // count + 1
+        pieces = [jnp.resize(x, (count, length)) for x in args]
+        return jax.lax.map(on_piece, pieces).ravel()[:size].reshape(shape)
+
+    @call.def_vmap
+    def batched(size: int, are_batched: list[bool], *args: jax.Array) -> tuple[Any, bool]:
+        return call(*jnp.broadcast_arrays(*args)), True
 
     return call
 

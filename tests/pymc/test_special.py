@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 import pytest
 import scipy.special
 
-from prlmc_jax.pymc import incomplete_beta
+from prlmc_jax.pymc import graph, incomplete_beta
 from tests.pymc.reference import ours
 
 
@@ -91,3 +91,13 @@ def test_the_incomplete_betas_slopes_hold_for_small_large_and_whole_parameters(d
         for place in range(2):
             expected = [derivative(betainc, args, place) for args in grid.tolist()]
             np.testing.assert_allclose(slope(place, *grid.T), expected, tolerance, atol=1e-36)
+
+
+def test_scipy_is_called_on_large_batches_from_several_devices_at_once():
+    x = np.linspace(1, 4, 5000)
+    with pm.Model() as model:
+        pm.Potential("term", pt.ive(1.5, x * pm.Flat("scale")))
+    scales = np.linspace(1, 2, 32).reshape(4, 8)
+    logdensity_fn = graph.logdensity(model, {"scale": 1.0})
+    found = jax.pmap(jax.vmap(logdensity_fn))({"scale": scales})
+    np.testing.assert_allclose(found, scipy.special.ive(1.5, x * scales[..., None]).sum(axis=-1))
