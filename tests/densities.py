@@ -51,10 +51,13 @@ def log_gamma(a):
     return 3 * a - jnp.exp(a)
 
 
-def with_large_terms(a):
-    """The log-gamma density, by way of two terms near 10⁷ that have no gradient."""
-    large = jax.lax.stop_gradient(1e7 * (1 + a * a))
-    return jax.lax.optimization_barrier(log_gamma(a) + large) - large
+opaque = jax.lax.optimization_barrier  # The compiler might cancel large terms exactly.
+
+
+def with_rounding_noise(a):
+    """The log-gamma density, plus one large term less the same term with another rounding."""
+    b = jax.lax.stop_gradient(a) + 5
+    return log_gamma(a) + (opaque(3e6 * b) - opaque(opaque(3 * b) * 1e6))
 
 
 RIGHT = {
@@ -112,7 +115,8 @@ OTHER = {
     "narrow for float32": Case(only_a(lambda a: normal(a, 1e4, 1e-4))),
     "NaN gradient everywhere": Case(only_a(lambda a: jnp.where(a < 1e9, normal(a), a * jnp.nan))),
     "steep penalty": Case(only_a(lambda a: normal(a) - 1e9 * jnp.minimum(a, 0) ** 2), (1, 0)),
-    "large terms that cancel": Case(only_a(with_large_terms), (1, 0)),
+    "a large term that cancels": Case(only_a(lambda a: opaque(log_gamma(a) + 1e7) - 1e7), (1, 0)),
+    "noise": Case(only_a(with_rounding_noise), (1, 0)),
 }
 
 CASES = RIGHT | BOUNDED | IMPROPER | OTHER

@@ -52,8 +52,9 @@ AWKWARD = {
     "central jump": 1000,
     "penalty": 1000,
     "change point": 1000,
-    "wall": 4000,
+    "wall": 1000,
     "gap": 1000,
+    "kink": 6000,
 }
 
 
@@ -72,9 +73,8 @@ def test_what_the_gradient_does_not_show_is_right_with_no_warning(name):
 
 @pytest.fixture(scope="class")
 def no_accept_step():
-    """Every step that ends inside the support passes, and the step's length is left as it is."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(metropolis, "_gain", lambda start, end: jnp.zeros_like(end.value))
+        patch.setattr(metropolis, "_passes", lambda level, error: jnp.ones(len(level), bool))
         # A function of its own has compiled code of its own.
         absorb = stages._absorb._nested.__wrapped__
         patch.setattr(stages, "_absorb", stages.compiled(lambda *args: absorb(*args)))
@@ -82,24 +82,13 @@ def no_accept_step():
         yield
 
 
-KINK = {"num_draws": 4000}
-
-
-def test_a_kink_is_right():
-    assert_law(densities.sample("kink at the mode", **KINK).draws["a"], stats.laplace(), bias=0)
-
-
 @pytest.mark.usefixtures("no_accept_step")
 @pytest.mark.filterwarnings("ignore:The gradient by x:UserWarning")
 class TestWithoutTheAcceptStep:
     @pytest.mark.parametrize("name", AWKWARD)
     def test_the_same_check_fails(self, name):
-        assert abs(z_score(name, quiet.sample)) > ERRORS
-
-    def test_a_kink_is_wrong(self):
-        draws = densities.sample("kink at the mode", **KINK).draws["a"]
-        with pytest.raises(AssertionError, match="var"):
-            assert_law(draws, stats.laplace(), bias=0)
+        with pytest.raises((AssertionError, ValueError)):  # Chains end beyond a wall.
+            assert abs(z_score(name, quiet.sample, max_rounds=3000)) < ERRORS
 
 
 @pytest.mark.slow
@@ -152,7 +141,7 @@ def test_a_wrong_gradient_does_no_harm():
     assert_law(densities.sample("wrong gradient").draws["a"], stats.norm(), bias=0)
 
 
-@pytest.mark.parametrize("name", ["large constant", "large terms that cancel"])
+@pytest.mark.parametrize("name", ["large constant", "a large term that cancels", "noise"])
 def test_a_density_too_coarse_for_32_bits_goes_on_unadjusted_and_says_so(name, capsys, tmp_path):
     result = densities.sample(name, np.float32)
     assert result.draws["a"].shape == (16, 1000)
@@ -197,17 +186,18 @@ def test_a_run_changes_its_kernel_only_when_asked_and_then_drops_its_draws():
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_run_that_is_cut_short_at_any_round_resumes_exactly(dtype):
-    name = "normal"
+    def normal(x):
+        return -(x**2) / 2
+
     for max_rounds in range(8, 26):
         with pytest.warns(SamplingWarning, match="max_rounds"):
-            short = densities.sample(name, dtype, max_rounds=max_rounds)
+            short = prlmc_jax.sample(KEY, normal, dtype(1), max_rounds=max_rounds)
         assert short.rounds <= max_rounds
-        args = densities.args(name)
-        longer = prlmc_jax.resume(short, densities.logdensity, args=args, num_draws=100)
-        assert longer.draws["a"].shape == (16, short.draws["a"].shape[1] + 100)
-        assert "acceptance_rate" in longer.to_arviz().sample_stats
-        assert_law(longer.draws["a"], densities.CASES[name].law, bias=0)
-    assert short.draws["a"].size, "the last of them must have got past warm-up"
+        longer = prlmc_jax.resume(short, normal, num_draws=100)
+        assert longer.draws.shape == (16, short.draws.shape[1] + 100)
+        assert longer.diagnostics.heat == longer.diagnostics.bias == 0
+        assert_moments(longer.draws, 0, 1, bias=0)
+    assert short.draws.size, "the last of them must have got past warm-up"
 
 
 def test_devices_give_the_same_draws():

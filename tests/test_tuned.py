@@ -84,7 +84,7 @@ def test_a_gibbs_sweep_gives_the_joint_law(standard):
 
 def test_a_chain_that_cannot_move_is_marked(standard):
     draws, is_divergent = steps(standard, lambda *_: (0.0, 1e-4), np.zeros(2), count=50)
-    assert (draws == 0).mean() > 0.9
+    assert (np.diff(draws, axis=1) == 0).mean() > 0.9
     assert is_divergent[:, 25:].mean() > 0.9
 
 

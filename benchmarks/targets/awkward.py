@@ -1,6 +1,6 @@
 """Densities whose gradient alone misleads a sampler, each with a mean that is known exactly.
 
-They have jumps, walls, gaps in the gradient, heavy tails or a deep neck.
+They have jumps, walls, kinks, gaps in the gradient, heavy tails or a deep neck.
 """
 
 from collections.abc import Callable
@@ -111,6 +111,11 @@ def gap() -> Case:
     return Case(logdensity, _within(2), lambda x: x[..., 0], *_on_grid(grid, values))
 
 
+def kink() -> Case:
+    """The Laplace law. The statistic is its square."""
+    return Case(lambda x: -jnp.abs(x).sum(), _within(1), lambda x: x[..., 0] ** 2, 2, np.sqrt(20))
+
+
 def student(size: int) -> Case:
     """Three degrees of freedom. The event is a draw beyond the radius that holds 99%."""
     square = size * stats.f.ppf(0.99, size, 3)
@@ -166,6 +171,7 @@ CASES: dict[str, Callable[[], Case]] = {
     "change point": change_point,
     "wall": wall,
     "gap": gap,
+    "kink": kink,
     "t3": lambda: student(1),
     "t3 in 10": lambda: student(10),
     "log-gamma": log_gamma,

@@ -90,7 +90,7 @@ def confirmed(potential: Partial, setup: Setup, snapshot: Snapshot) -> Snapshot:
     """
     saved, found = snapshot.points, in_batches(potential, setup, snapshot.positions)
     eps = np.finfo(saved.value.dtype).eps
-    allowed = 64 * eps * np.abs(saved.value) + 100 * np.sqrt(eps) + 8 * snapshot.blur
+    allowed = 64 * eps * np.abs(saved.value) + 100 * np.sqrt(eps) + 8 * snapshot.tuning.blur
     if (np.abs(found.value - saved.value) > allowed).any() or not np.isfinite(found.value).all():
         raise ValueError(_MISMATCH.format("it gives other values at the chains' last positions"))
     old, new = (snapshot.tuning.bend.pulled_back(points).gradient for points in (saved, found))

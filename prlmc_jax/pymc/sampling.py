@@ -9,6 +9,7 @@ from typing import Any
 import jax
 
 from prlmc_jax import sampling
+from prlmc_jax.driver import interrupts
 from prlmc_jax.driver.width import DEFAULT_CHAINS
 from prlmc_jax.model import checks
 from prlmc_jax.model.layout import PyTree
@@ -45,7 +46,8 @@ def sample(
 
     Args:
         draws: Draws for each chain: 1,000 unless this or `target_ess` is given.
-        chains: 16 by default. They share one warm-up, and more of them take fewer rounds.
+        chains: 16 by default. They share one warm-up. Unless `width` is given, more of them
+            take fewer rounds.
         random_seed: A number, a NumPy generator or a JAX key. By default each call differs.
         initvals: Values to start near, by variable: one dict, or a list of one for each chain.
         var_names: The variables to store. By default, the free and the deterministic ones.
@@ -107,7 +109,8 @@ def sample(
     if not return_inferencedata:
         return result
     seconds = time.perf_counter() - began
-    data = inference_data.to_inference_data(result, model=model, **conversion)
+    with interrupts.ignored():
+        data = inference_data.to_inference_data(result, model=model, **conversion)
     data["posterior"].attrs["sampling_time"] = data["sample_stats"].attrs["sampling_time"] = seconds
     return data
 

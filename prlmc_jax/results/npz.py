@@ -192,7 +192,7 @@ def _from_version_2(header: dict[str, Any], arrays: dict[str, Any]) -> dict[str,
     positions = arrays["snapshot.positions"]
     return arrays | {
         "snapshot.gradients": np.full_like(positions, np.nan),
-        "snapshot.blur": np.zeros((), positions.dtype),
+        "snapshot.tuning.blur": np.zeros((), positions.dtype),
         "snapshot.kept.gaps": np.zeros_like(positions[0]),
         "snapshot.tuning.is_exact": np.bool_(header["kernel"] == Kernel.EXACT.value),
     }

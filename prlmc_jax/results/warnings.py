@@ -15,7 +15,7 @@ from prlmc_jax.model.layout import Layout, epsilon
 from prlmc_jax.results import convergence
 from prlmc_jax.results.diagnostics import Diagnostics, flat_ess
 from prlmc_jax.results.record import Ending, Record
-from prlmc_jax.sampler import bias
+from prlmc_jax.sampler import bias, retune
 from prlmc_jax.sampler.precision import COARSE
 from prlmc_jax.sampler.tuning import Kernel
 
@@ -127,7 +127,9 @@ class _Report:
                 "step. Use 64 bits, or pass exact=False, which follows the gradient alone."
             )
         # A long run of repeats matters once it is a noticeable part of all the draws.
-        if lengths.max() >= min(max(_STUCK, repeats.size / 1000), max(repeats.shape[1], 8)):
+        is_long = lengths.max() >= min(max(_STUCK, repeats.size / 1000), max(repeats.shape[1], 8))
+        # Beyond a jump a chain may wait long to return, which is right, and shows in the ESS.
+        if is_long and not retune.has_met_jumps(kept):
             yield (
                 f"Chain {lengths.argmax()} stopped accepting, and repeated one draw "
                 f"{lengths.max()} times. It met a region that is too stiff for the step, which the "

@@ -34,9 +34,9 @@ _ROUGH = 2.0  # an error in energy at which a finer path is worth its rounds
 _DIVERGENCE = 1000.0  # and one at which the finest is given up, as in Stan
 # A path that fails straight from a kick below this has met a wall, and not a narrowing neck.
 _CALM_KICK = 10.0
-# A walker is frozen once it has rejected this many steps in a row, and for this long a time. A
-# healthy one rejects a few, while its slice variable is near ±1.
-_FROZEN = 20
+# A walker is frozen once so many steps in a row have had next to no chance, or more if they are
+# short. A jump or a corner can hold a healthy one for long too, but leaves each step a chance.
+_FROZEN, _NO_CHANCE = 20, 1e-3
 
 
 class Phase(NamedTuple):
@@ -55,11 +55,11 @@ class Walkers(NamedTuple):
     here: Phase
     level: Array  # the slice variable, in [-1, 1)
     duration: Array  # of the present step
-    rejected: Array  # how many steps in a row
+    futile: Array  # how many steps in a row have had next to no chance
     tip: Phase  # the end, so far, of the path that is being traced
     depth: Array  # That path has `_SPLIT` to this power of leapfrog steps,
     taken: Array  # of which so many are done.
-    candidate: Phase  # where a whole path from `here` has ended,
+    candidate: Phase  # where a path from `here` has ended,
     acceptance: Array  # with this probability of passing the accept step
     is_checking: Array  # whether the path runs back from the candidate
 
@@ -111,14 +111,14 @@ def decide(walkers: Walkers, found: Point) -> tuple[Walkers, Outcome]:
     roughness = jnp.abs(jnp.sum(impulse * kick * surprise, axis=1)) / 2
     is_finest = walkers.depth == _DEEPEST
     is_rough = is_inside & ~is_new & ~(roughness <= jnp.where(is_finest, _DIVERGENCE, _ROUGH))
-    is_whole = is_inside & ~is_rough & (walkers.taken + 1 == _SPLIT**walkers.depth)
+    has_ended = ~is_rough & (~is_inside | (walkers.taken + 1 == _SPLIT**walkers.depth))
 
-    error = jnp.where(is_new, 0, _gain(here, tip))
-    is_typical = is_inside & _passes(walkers.level, error)
+    error = jnp.where(is_inside, jnp.where(is_new, 0, _gain(here, tip)), jnp.inf)
+    is_typical = _passes(walkers.level, error)
     is_forward = ~walkers.is_checking
-    is_candidate = is_forward & is_whole & is_typical
+    is_candidate = is_forward & has_ended & is_typical
     candidate = select(is_candidate, tip, walkers.candidate)
-    chance = jnp.where(is_whole, jnp.exp(-jnp.maximum(error, 0)), 0)
+    chance = jnp.where(has_ended, jnp.exp(-jnp.maximum(error, 0)), 0)
     acceptance = jnp.where(is_forward, chance, walkers.acceptance * is_rough)
 
     # A candidate stands once every coarser path back from it has proved rough too.
@@ -126,7 +126,7 @@ def decide(walkers: Walkers, found: Point) -> tuple[Walkers, Outcome]:
     is_accepted = holds & (walkers.depth == 0)
     checks = holds & ~is_accepted
     refines = is_forward & is_rough & ~is_finest
-    goes_on = is_inside & ~is_rough & ~is_whole
+    goes_on = ~is_rough & ~has_ended
     is_over = ~(checks | refines | goes_on)
 
     gain = jnp.where(is_accepted & ~is_new, _gain(here, candidate), 0)
@@ -134,7 +134,7 @@ def decide(walkers: Walkers, found: Point) -> tuple[Walkers, Outcome]:
         here=select(is_accepted, candidate, select(is_over, here.reversed(), here)),
         level=jnp.sign(walkers.level) * jnp.exp(jnp.log(jnp.abs(walkers.level)) + gain),
         duration=walkers.duration,
-        rejected=jnp.where(is_accepted, 0, walkers.rejected + is_over),
+        futile=jnp.where(is_over & (acceptance > _NO_CHANCE), 0, walkers.futile + is_over),
         tip=select(goes_on, tip, select(checks, candidate.reversed(), here)),
         depth=walkers.depth + refines - checks,
         taken=jnp.where(goes_on, walkers.taken + 1, 0),
@@ -143,7 +143,7 @@ def decide(walkers: Walkers, found: Point) -> tuple[Walkers, Outcome]:
         is_checking=checks | (walkers.is_checking & goes_on),
     )
     was_calm = walkers.duration * jnp.abs(before.gradient).max(axis=1) < _CALM_KICK
-    is_frozen = after.rejected * jnp.minimum(walkers.duration, 1) >= _FROZEN
+    is_frozen = after.futile * jnp.minimum(walkers.duration, 1) >= _FROZEN
     diverged = is_over & ((is_rough & is_finest & ~was_calm) | is_frozen)
     return after, Outcome(
         is_typical, is_rough, is_candidate, is_over, is_accepted, acceptance, diverged

@@ -1,10 +1,12 @@
 """Measure how far rounding blurs the log density, whose differences the accept step compares."""
 
+import math
+
 import numpy as np
 from jax.tree_util import Partial
 
 from prlmc_jax.model import streams
-from prlmc_jax.model.anywhere import Array, namespace
+from prlmc_jax.model.anywhere import namespace
 from prlmc_jax.model.batching import Setup, in_batches
 from prlmc_jax.model.layout import epsilon
 from prlmc_jax.sampler.snapshot import Snapshot
@@ -16,41 +18,48 @@ COARSE = 0.2
 In 32 bits that is a log density of 1.7 million, or a smaller one in which large terms cancel.
 """
 
-_PAIRS = 8  # The median of so few is rough, but one round of most widths holds them.
+_FEWEST_POINTS = 8  # A median of so few is rough, but one round of most widths holds them twice.
 _NUDGE = 32  # spacings of a number: enough to round each term anew, and too few to cross a jump
 
 
 def num_rounds(setup: Setup, snapshot: Snapshot) -> int:
     """What `measured` takes. It is needed once, by a window in 32 bits that is to hand over."""
-    is_needed = snapshot.tuning.kernel is not Kernel.PICARD and not setup.exact
-    return -(-2 * _num_pairs(setup) // setup.width) * (is_needed and _is_single(snapshot))
+    may_hand_over = snapshot.tuning.kernel is not Kernel.PICARD and not setup.exact
+    is_needed = may_hand_over and snapshot.logdensities.dtype == np.float32
+    return math.ceil(2 * _num_points(setup) / setup.width) if is_needed else 0
 
 
 def measured(potential: Partial, setup: Setup, snapshot: Snapshot) -> Snapshot:
-    """The snapshot with its `blur`, and with the window left to draw if that is too coarse.
+    """The snapshot with its tuning's `blur`, and with the window left to draw if that is too coarse.
 
-    Between two points that are all but equal, what the gradient does not explain is rounding.
+    Where large terms cancel, rounding either makes the potential noisy or makes it a staircase.
+    Noise shows in a tiny move, and a stair in a longer one that rises too little. Neither can be
+    mistaken for jumps that the density really has.
     """
-    xp, tuning, count = namespace(snapshot), snapshot.tuning, _num_pairs(setup)
-    centers = snapshot.positions[np.arange(count) % setup.num_chains]
+    xp, tuning, count = namespace(snapshot), snapshot.tuning, _num_points(setup)
+    start, widths = snapshot.points.at(np.arange(count) % setup.num_chains), tuning.widths()
     # A parameter near zero is often added to a number of order one, unless its scale is tiny.
-    sizes = xp.maximum(abs(centers), xp.minimum(1000 * tuning.widths(), 1))
-    nudges = streams.uniform(snapshot.key, streams.SEARCH, centers.shape) * sizes
-    nudges *= _NUDGE * epsilon(centers.dtype)
-    found = in_batches(potential, setup, xp.concatenate([centers + nudges, centers - nudges]))
-    above, below = found.at(np.s_[:count]), found.at(np.s_[count:])
-    work = ((above.gradient + below.gradient) * nudges).sum(axis=1)
-    misses = xp.nan_to_num(abs(above.value - below.value - work), posinf=0)
+    sizes = xp.maximum(abs(start.position), xp.minimum(1000 * widths, 1))
+    tiny = streams.uniform(snapshot.key, streams.SEARCH, sizes.shape) * sizes
+    tiny *= _NUDGE * epsilon(sizes.dtype)
+    uphill = widths**2 * start.gradient
+    longer = xp.nan_to_num(COARSE / 2 * uphill / (uphill * start.gradient).sum(1, keepdims=True))
+
+    moves, twice = xp.concatenate([tiny, longer]), start.at(np.arange(2 * count) % count)
+    end = in_batches(potential, setup, twice.position + moves)
+    rises, work = end.value - twice.value, ((end.gradient + twice.gradient) / 2 * moves).sum(axis=1)
+    noise = xp.median(xp.nan_to_num(abs(rises - work)[:count], posinf=0))
+    # A rise of half of `COARSE` stays on one stair of that height half the time. Terms that
+    # are added after the large ones have cancelled still give some of it.
+    flat = (abs(rises / work - 0.25) < 0.5)[count:].sum() / (count + 1)
+    stair = xp.where(flat > 0.5, COARSE / 2 / (1 - flat), 0)
     snapshot = snapshot._replace(
-        blur=2 * xp.median(misses), rounds=snapshot.rounds + num_rounds(setup, snapshot)
+        tuning=tuning._replace(blur=xp.maximum(2 * noise, stair)),
+        rounds=snapshot.rounds + num_rounds(setup, snapshot),
     )
     is_exact = (snapshot.grain <= COARSE) | (tuning.kernel is Kernel.EXACT)
-    return snapshot._replace(tuning=tuning._replace(is_exact=is_exact))
+    return snapshot._replace(tuning=snapshot.tuning._replace(is_exact=is_exact))
 
 
-def _num_pairs(setup: Setup) -> int:
-    return max(setup.width // 2, _PAIRS)
-
-
-def _is_single(snapshot: Snapshot) -> Array:
-    return snapshot.logdensities.dtype == np.float32
+def _num_points(setup: Setup) -> int:
+    return max(setup.width // 2, _FEWEST_POINTS)

@@ -66,8 +66,8 @@ def study(
     has_left = now.warm & strays.have_all_left(points.position, weights) & may_restart
     sources, is_moved = strays.sources(is_lost), is_lost.any() | has_left
 
-    unseen = _share_unseen(setup, stage)
-    is_bounded, is_tuned = unseen > _OFTEN, now.warm | (setup.exact & (unseen <= _EVER))
+    is_bounded = has_met_jumps(stage, _OFTEN) if setup.exact else stage.exits > _OFTEN * stage.slots
+    is_tuned = now.warm | (setup.exact & ~has_met_jumps(stage))
     fit = _refitted(now, stage, points, weights * ~is_lost[:, None], is_bounded, is_tuned)
     friction = xp.clip(1.2 / fit.widest, LEAST_FRICTION, MOST_FRICTION)
     factor = _step_factor(setup, now, stage, friction)
@@ -97,7 +97,7 @@ def is_over(setup: Setup, tuning: Tuning, stage: Tally, change: Array) -> Array:
     xp, time = namespace(stage), stage.time / setup.num_chains
     long_enough = time > settling_time(setup)
     if setup.exact:
-        long_enough &= (time > _SETTLING_AT_JUMPS) | (_share_unseen(setup, stage) <= _EVER)
+        long_enough &= (time > _SETTLING_AT_JUMPS) | ~has_met_jumps(stage)
     still = change < xp.minimum(xp.sqrt(time) / 8, 0.7)
     # A chain that is still sliding down a steep wall shows in divergences, and not in heat.
     calm = _is_cool(tuning, stage) & (_roughness(stage) < 2)
@@ -109,10 +109,9 @@ def settling_time(setup: Setup) -> float:
     return max(_SETTLING, _LEAST_EVIDENCE / setup.num_chains)
 
 
-def _share_unseen(setup: Setup, stage: Tally) -> Array:
-    """The share of steps that met what the gradient does not show: a bound, a jump or a gap."""
-    count = stage.jumps.sum() + stage.gaps.max() if setup.exact else stage.exits
-    return count / stage.slots.clip(min=1)
+def has_met_jumps(tally: Tally, share: float = _EVER) -> Array:
+    """Whether walkers' steps met what the gradient does not show: a wall, a jump or a gap."""
+    return tally.jumps.sum() + tally.gaps.max() > share * tally.slots
 
 
 def _is_cool(tuning: Tuning, stage: Tally) -> Array:

@@ -218,7 +218,7 @@ def _slide(
         acceptance=jnp.ones_like(lengths),
         # Points with a huge force are kept for the next fit, since the present bend is worst there.
         is_telling=is_settled & (lengths > 0) & ~settled.left_support[:, None],
-        jumps=_jumps(path.at(np.s_[:, :-1]), path.at(np.s_[:, 1:]), durations[:, 1:] > 0),
+        jumps=_jumps(tuning, path.at(np.s_[:, :-1]), path.at(np.s_[:, 1:]), durations[:, 1:] > 0),
         gaps=jnp.zeros(size, points.dtype),
     )
 
@@ -232,7 +232,8 @@ def _walk(
     lengths: jax.Array,
     is_active: jax.Array,
 ) -> tuple[Exact, Moves]:
-    (model, bent), (num_chains, size), tip = evaluation, x.shape, before.walkers.tip
+    (model, bent), (num_chains, size) = evaluation, x.shape
+    tip = Point(before.walkers.tip.x, before.walkers.tip.value, before.walkers.tip.gradient)
     found = Point(x, bent.value, tuning.frame.finite_gradient(x, bent.gradient))
     walkers, outcome = metropolis.decide(before.walkers, found)
     here, candidate = walkers.here, select(outcome.is_candidate, model, before.candidate)
@@ -261,12 +262,12 @@ def _walk(
         acceptance=outcome.acceptance[:, None],
         # The present bend is worst where a path is rough, so the next fit needs those points too.
         is_telling=(is_moving & (outcome.is_typical | outcome.is_rough))[:, None],
-        jumps=_jumps(Point(tip.x, tip.value, tip.gradient), found, is_moving & ~outcome.is_rough),
+        jumps=_jumps(tuning, tip, found, is_moving & ~outcome.is_rough),
         gaps=is_gap.sum(axis=0, dtype=x.dtype),
     )
 
 
-def _jumps(start: Point, end: Point, is_watched: jax.Array) -> jax.Array:
+def _jumps(tuning: Tuning, start: Point, end: Point, is_watched: jax.Array) -> jax.Array:
     """How many of these moves in the frame changed f by more than its gradient explains.
 
     Each one is shared among the coordinates, by how far they moved.
@@ -275,7 +276,8 @@ def _jumps(start: Point, end: Point, is_watched: jax.Array) -> jax.Array:
     work = jnp.sum((start.gradient + end.gradient) / 2 * moves, axis=-1)
     # The trapezoid rule is exact for the force of N(0, I), and errs only through the rest.
     rest = jnp.abs(start.gradient - start.position) + jnp.abs(end.gradient - end.position)
-    slack = 0.25 + jnp.sum(rest * jnp.abs(moves), axis=-1) + rounding(start.value)
+    slack = 0.25 + jnp.sum(rest * jnp.abs(moves), axis=-1)
+    slack += rounding(start.value) + 4 * tuning.blur
     jumped = is_watched & ~(jnp.abs(end.value - start.value - work) <= slack)
     shares = moves**2 / jnp.sum(moves**2, axis=-1, keepdims=True)
     return jnp.where(jumped[..., None], shares, 0).reshape(-1, moves.shape[-1]).sum(axis=0)

@@ -45,7 +45,6 @@ class Snapshot(NamedTuple):
     stages: Array  # a row for each stage: its last round, step size and heat; then zeros
     modes: Modes
     next_look: Array  # the round from which a review may try a new bend
-    blur: Array  # the `grain` as it was measured, or 0
 
     @property
     def points(self) -> Point:
@@ -65,7 +64,7 @@ class Snapshot(NamedTuple):
         """About how far apart the values are that the log density can take here."""
         xp = namespace(self)
         usual = abs(xp.median(self.logdensities))
-        return xp.maximum(epsilon(self.logdensities.dtype) * usual, self.blur)
+        return xp.maximum(epsilon(self.logdensities.dtype) * usual, self.tuning.blur)
 
     @property
     def has_bad_start(self) -> Array:
@@ -87,8 +86,8 @@ def unsearched(
     numbers = FIRST_STEP, MOST_FRICTION, target_bias, SPACING * thinning
     step_size, friction, bias, spacing = (xp.asarray(number, first.dtype) for number in numbers)
     frame, hottest = frames.unit(first), xp.full_like(first, len(first) ** -0.5)
-    bend = bends.straight(first)
-    tuning = Tuning(frame, step_size, friction, bias, spacing, hottest, bend, kernel, None)
+    bend, blur = bends.straight(first), np.zeros((), first.dtype)
+    tuning = Tuning(frame, step_size, friction, bias, spacing, hottest, bend, blur, kernel, None)
     positions = dealt(xp.atleast_2d(starts), setup.num_chains)
     return Snapshot(
         key=key,
@@ -103,7 +102,6 @@ def unsearched(
         stages=xp.zeros((_MOST_STAGES, 3), first.dtype),
         modes=Modes.unknown(first),
         next_look=np.int32(0),
-        blur=np.zeros((), first.dtype),
     )
 
 

@@ -37,6 +37,7 @@ class Tuning(NamedTuple):
     spacing: Array  # the time between draws
     hottest: Array  # (p,): a unit vector along the direction with the most heat
     bend: Bend
+    blur: Array  # the spacing that rounding was measured to give the log density's values, or 0
     kernel: Kernel
     is_exact: Array  # whether the draws have an accept step. Under `jit`, AUTO's is traced.
 

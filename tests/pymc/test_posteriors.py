@@ -1,4 +1,4 @@
-"""Models whose gradient `jax.grad` gets wrong or refuses, against quadrature."""
+"""Models whose gradient `jax.grad` gets wrong or refuses, or that have jumps, against quadrature."""
 
 import numpy as np
 import pymc as pm
@@ -31,6 +31,14 @@ def root_after_a_threshold():
     return LINE, stats.norm.pdf(LINE) * stats.norm.pdf(Y, means).prod(axis=1)
 
 
+def change_point():
+    times = (np.arange(100) + 0.5) / 100
+    y = (times > 0.3) + 0.7 * np.random.default_rng(0).normal(size=100)
+    pm.Normal("y", pt.switch(times < pm.Uniform("x"), 0, 1), 0.7, observed=y)
+    grid = (np.arange(10_000) + 0.5) / 10_000
+    return grid, stats.norm.pdf(y, times >= grid[:, None], 0.7).prod(axis=1)
+
+
 def truncated_negative_binomial():
     counts = pm.NegativeBinomial.dist(mu=3, alpha=pm.Gamma("x", 4, 2))
     pm.Truncated("y", counts, lower=1, observed=[1, 2, 5])
@@ -55,9 +63,7 @@ def bessel_order():
 @pytest.mark.parametrize(
     "write",
     [
-        # The logit's slope of 500 is all but a wall at zero, at which paths diverge.
-        pytest.param(steep_logit, marks=pytest.mark.filterwarnings("ignore:.*divergences")),
-        *(zero_exposure, root_after_a_threshold),
+        *(steep_logit, zero_exposure, root_after_a_threshold, change_point),
         *(truncated_negative_binomial, censored_student_t, bessel_order),
     ],
 )
@@ -65,4 +71,4 @@ def test_the_draws_follow_the_posterior(write):
     with pm.Model():
         expected = moments(*write())
         idata = prlmc_jax.pymc.sample(500, random_seed=0, progressbar=False)
-    assert_moments(idata.posterior["x"], *expected)
+    assert_moments(idata.posterior["x"], *expected, bias=0)
