@@ -1,5 +1,6 @@
 """What can be shown about GPUs and TPUs without one: the programs that would be sent to them."""
 
+import contextlib
 import re
 
 import jax
@@ -12,6 +13,7 @@ import prlmc_jax
 from prlmc_jax.geometry import frame
 from prlmc_jax.model.layout import Layout
 from prlmc_jax.model.potential import potential_of
+from tests.models import no_bend
 
 KEY = jax.random.key(0)
 PASSES_ON = re.compile(r"stablehlo\.(constant|convert)|func\.func|call @")
@@ -77,7 +79,8 @@ def test_sample_lowers_in_float32(size, x64):
 
     # With 64 bits enabled, JAX's own eigh and svd for TPUs keep some bookkeeping in float64.
     platforms = ("cuda",) if x64 else ("cuda", "tpu")
-    with jax.enable_x64(x64):
+    # A bend's fit is the same code for either frame, and takes half the time.
+    with jax.enable_x64(x64), contextlib.nullcontext() if size == 3 else no_bend():
         assert assert_fit_for_accelerators(sample, size, platforms) > 0
 
 
@@ -116,3 +119,21 @@ def test_run_compiles_no_closed_over_data(kind, devices, tmp_path):
     programs = [file.read_text() for file in tmp_path.iterdir()]
     assert any("200000x2xf64" in program for program in programs)
     assert max(map(len, programs)) < DATA.nbytes / 10
+
+
+@pytest.mark.parametrize("chosen", [None, "bfloat16"])
+@pytest.mark.parametrize("kind", ["numpy", "jitted"])
+def test_the_densitys_products_have_full_precision_unless_the_user_chose_another(kind, chosen):
+    density, start = closures()[kind], np.ones(2)
+    algorithm = prlmc_jax.plmc(density, 1e-6, 2, 2)
+    with jax.default_matmul_precision(chosen):
+        programs = (
+            jax.make_jaxpr(potential_of(density, Layout.of(start)))(start),
+            jax.make_jaxpr(algorithm.step)(KEY, algorithm.init(start)),
+        )
+    wanted = jax.lax.Precision.DEFAULT if chosen else jax.lax.Precision.HIGHEST
+    for program in programs:
+        products = (
+            each for each in equations(program.jaxpr) if each.primitive.name == "dot_general"
+        )
+        assert {each.params["precision"] for each in products} == {(wanted, wanted)}

@@ -11,7 +11,7 @@ from benchmarks.targets import awkward
 from prlmc_jax.model.anywhere import own_rules
 from prlmc_jax.model.batching import Setup
 from prlmc_jax.result import from_record, record_of
-from prlmc_jax.sampler import retune, stages
+from prlmc_jax.sampler import rebend, review, stages
 from tests.expect import ERRORS, assert_moments
 from tests.models import KEY
 
@@ -86,8 +86,8 @@ def with_tally(result, **totals):
 
 @pytest.fixture
 def every_stage_bends_anew(monkeypatch):
-    study = retune.study
-    monkeypatch.setattr(retune, "study", lambda *args: study(*args)._replace(is_bent_anew=np.True_))
+    monkeypatch.setattr(rebend, "no_look", lambda _: rebend.Look(np.True_, None, None))
+    monkeypatch.setattr(rebend, "attempted", lambda tuning, _: (tuning, np.True_))
 
 
 @pytest.mark.usefixtures("every_stage_bends_anew")
@@ -96,7 +96,8 @@ def test_rough_draws_become_warm_up_once_there_is_a_better_bend(result, divergen
     rough = with_tally(result, divergences=np.int32(divergences))
     setup, snapshot = Setup(64, 1, exact=True), jax.device_get(record_of(rough).snapshot)
     with own_rules():
-        run = stages.review(None, setup, stages.start(setup, snapshot), 10**6, may_drop=True)
+        run = stages.start(setup, snapshot._replace(stage_length=np.int32(0)))
+        (run,) = review.reviewed(None, [setup], [run], 10**6, may_drop=True)
     assert run.reviewed.warm == stays_warm
 
 
@@ -106,7 +107,8 @@ def test_a_resumed_run_keeps_even_rough_draws(result):
     rough = from_record(
         record._replace(snapshot=record.snapshot._replace(stage_length=np.int32(8)))
     )
-    longer = prlmc_jax.resume(rough, schools, num_draws=20)
+    with pytest.warns(prlmc_jax.SamplingWarning, match="500 divergences"):
+        longer = prlmc_jax.resume(rough, schools, num_draws=20)
     np.testing.assert_array_equal(longer.draws["mu"][:, :-20], result.draws["mu"])
 
 

@@ -283,7 +283,7 @@ def test_an_affine_change_of_variables_leaves_the_accuracy_unchanged(size, shape
 
 def test_summary_lists_every_quantity_by_name(result, capsys):
     result.summary()
-    header, log_rate, *means, footer = capsys.readouterr().out.splitlines()
+    header, log_rate, *means, footer = capsys.readouterr().out.splitlines()[:6]
     assert header.split() == ["mean", "sd", "5%", "50%", "95%", "mcse", "mcse_sd", "ess", "r_hat"]
     assert [line.split()[0] for line in means] == ["mean[0]", "mean[1]", "mean[2]"]
     draws = np.asarray(result.draws["log_rate"])

@@ -19,7 +19,7 @@ from prlmc_jax.model.batching import Setup
 from prlmc_jax.result import Result, from_record, reported
 from prlmc_jax.results.diagnostics import flat_ess
 from prlmc_jax.results.record import Ending, Record
-from prlmc_jax.sampler import stages
+from prlmc_jax.sampler import review, stages
 from prlmc_jax.sampler.round import Draw
 from prlmc_jax.sampler.snapshot import Snapshot
 from prlmc_jax.sampler.stages import Run
@@ -114,7 +114,8 @@ def _advanced(
     memory.hand_back(size := job.form.layout.size)
     if run.rounds == run.stage_end:
         with threads.enough_for(size):
-            run = stages.review(job.potential, setup, run, job.max_rounds, not store.is_resumed)
+            may_drop = not store.is_resumed
+            (run,) = review.reviewed(job.potential, [setup], [run], job.max_rounds, may_drop)
         memory.hand_back(size)
     if not run.reviewed.warm:
         return run, _begun(job, setup, stages.snapshot_of(run))

@@ -13,13 +13,12 @@ from jax import lax
 from prlmc_jax.driver import store
 from prlmc_jax.driver.random_starts import RandomStarts, searched_from
 from prlmc_jax.driver.request import Job
-from prlmc_jax.model.anywhere import select, when
-from prlmc_jax.model.batching import Setup
+from prlmc_jax.model.anywhere import select
 from prlmc_jax.results.record import Ending, Record
-from prlmc_jax.sampler import stages
+from prlmc_jax.sampler import relay, stages
+from prlmc_jax.sampler.relay import Relay
 from prlmc_jax.sampler.round import Draw
-from prlmc_jax.sampler.snapshot import Snapshot, with_chains
-from prlmc_jax.sampler.stages import Run
+from prlmc_jax.sampler.snapshot import Snapshot
 
 
 def collect(job: Job, source: RandomStarts | None, snapshot: Snapshot, starts: jax.Array) -> Record:
@@ -44,55 +43,46 @@ def _collected(
     max_rounds: jax.Array,
 ) -> tuple[Snapshot, Draw, jax.Array]:
     last_round, shape = max_rounds.astype(jnp.int32), (job.num_chains, num_draws)
-    window, *others = stages.setups(job.setup, snapshot.tuning.kernel)
+    setups = stages.setups(job.setup, snapshot.tuning.kernel)
+    counts = [setup.num_chains for setup in setups]
+    needs = [store.draws_per_walker(count, *shape) for count in counts]
+
+    def goes_on(carry: tuple[Relay, Draw, jax.Array]) -> jax.Array:
+        state, _, taken = carry
+        return jnp.logical_and(
+            state.chosen([taken < n for n in needs]), state.may_go_on(last_round)
+        )
+
+    def more(carry: tuple[Relay, Draw, jax.Array]) -> tuple[Relay, Draw, jax.Array]:
+        state, room, taken = carry
+        wanted = [needed - taken for needed in needs]
+        state, blocks, ready = relay.advance(job.potential, setups, state, wanted, last_round)
+        for block, count, needed in zip(blocks, ready, needs, strict=True):
+            room = _stored(room, job.store(block), count, taken, needed)
+        state = relay.reviewed_if_due(job.potential, setups, state, last_round, may_drop=True)
+        return state, room, (taken + sum(ready)) * state.read(lambda run: run.reviewed.warm)
+
     # Either kernel may turn out to give the draws, so both write to one flat array.
-    room = job.blank(1, job.num_chains * num_draws + window.width, jnp)
+    room = job.blank(1, job.num_chains * num_draws + job.setup.width, jnp)
     room = jax.tree.map(lambda part: part[0], room)
+    state = relay.start(setups, searched_from(source, job, snapshot, starts, last_round))
+    state, room, taken = lax.while_loop(goes_on, more, (state, room, jnp.int32(0)))
 
-    snapshot = searched_from(source, job, snapshot, starts, last_round)
-    run = stages.start(window, snapshot)
-    snapshot, room, places, count = _drawn(job, window, run, room, shape, last_round)
-    for setup in others:
-        is_due, run = stages.must_hand_over(window, snapshot), stages.handed_over(setup, snapshot)
-        of_window = with_chains(snapshot, setup), places, count
-        snapshot, room, places, count = _drawn(job, setup, run, room, shape, last_round * is_due)
-        snapshot, places, count = select(is_due, (snapshot, places, count), of_window)
-
-    is_drawn = jnp.broadcast_to(jnp.arange(num_draws) < count, shape)
+    reached = state.chosen([store.draws_per_chain(n, job.num_chains, taken) for n in counts])
+    reached, snapshot = jnp.minimum(reached, num_draws), state.snapshot(setups)
+    places = state.chosen(
+        [store.end_to_end(*each, shape, reached) for each in zip(counts, needs, strict=True)]
+    )
+    is_drawn = jnp.broadcast_to(jnp.arange(num_draws) < reached, shape)
     draws = select(is_drawn, jax.tree.map(lambda part: part[places], room), job.blank(*shape, jnp))
     short = jnp.where(snapshot.is_hopeless, Ending.HOPELESS, Ending.MAX_ROUNDS)
-    return snapshot, draws, jnp.where(count == num_draws, Ending.FINISHED, short).astype(jnp.int32)
+    ending = jnp.where(reached == num_draws, Ending.FINISHED, short)
+    return snapshot, draws, ending.astype(jnp.int32)
 
 
-def _drawn(
-    job: Job, setup: Setup, run: Run, room: Draw, shape: tuple[int, int], last_round: jax.Array
-) -> tuple[Snapshot, Draw, jax.Array, jax.Array]:
-    """Run one kernel until it has filled chains of this `shape`, or must stop or hand over.
-
-    Also returns where in the `room` the chains' draws are, and how many each has.
-    """
-    needed = store.draws_per_walker(setup.num_chains, *shape)
-    firsts = needed * jnp.arange(setup.num_chains, dtype=jnp.int32)[:, None]
-
-    def goes_on(carry: tuple[Run, Draw, jax.Array]) -> jax.Array:
-        run, _, taken = carry
-        return jnp.logical_and(taken < needed, stages.may_go_on(setup, run, last_round))
-
-    def reviewed(run: Run) -> Run:
-        return stages.review(job.potential, setup, run, last_round, may_drop=True)
-
-    def more(carry: tuple[Run, Draw, jax.Array]) -> tuple[Run, Draw, jax.Array]:
-        run, room, taken = carry
-        run, block, ready = stages.advance(job.potential, setup, run, needed - taken, last_round)
-        offsets = jnp.arange(block.logdensity.shape[1], dtype=jnp.int32)
-        places = jnp.where(offsets < ready, firsts + taken + offsets, len(room.logdensity))
-        room = jax.tree.map(
-            lambda old, new: old.at[places].set(new, mode="drop"), room, job.store(block)
-        )
-        run = when(run.rounds == run.stage_end, reviewed, run)
-        return run, room, (taken + ready) * run.reviewed.warm
-
-    run, room, taken = lax.while_loop(goes_on, more, (run, room, jnp.int32(0)))
-    count = jnp.minimum(store.draws_per_chain(setup.num_chains, shape[0], taken), shape[1])
-    places = store.end_to_end(setup.num_chains, needed, shape, count)
-    return stages.snapshot_of(run), room, places, count
+def _stored(room: Draw, block: Draw, count: jax.Array, taken: jax.Array, stride: int) -> Draw:
+    """The flat `room`, with the first `count` draws of a block after each walker's `taken`."""
+    walkers, offsets = (jnp.arange(n, dtype=jnp.int32) for n in block.logdensity.shape)
+    places = walkers[:, None] * stride + taken + offsets
+    places = jnp.where(offsets < count, places, len(room.logdensity))
+    return jax.tree.map(lambda old, new: old.at[places].set(new, mode="drop"), room, block)  # type: ignore[no-any-return]

@@ -109,6 +109,11 @@ def select(condition: Array, chosen: State, other: State) -> State:
     return jax.tree.map(pick, chosen, other)  # type: ignore[no-any-return]
 
 
+def middle(values: Array) -> Array:
+    """The upper median of a vector. JAX's own median interpolates in 64 bits."""
+    return namespace(values).sort(values)[len(values) // 2]
+
+
 def with_row(table: Array, index: Array, row: Array) -> Array:
     """The table with one row replaced. An index past its end changes nothing."""
     xp = namespace(table, index, row)

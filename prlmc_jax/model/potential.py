@@ -12,7 +12,7 @@ from prlmc_jax.model import checks
 from prlmc_jax.model.anywhere import Array
 from prlmc_jax.model.forward_mode import in_forward_mode
 from prlmc_jax.model.layout import Layout, PyTree, epsilon
-from prlmc_jax.model.tracing import stage, with_leading
+from prlmc_jax.model.tracing import full_precision, stage, with_leading
 
 LogDensity: TypeAlias = Callable[..., Any]
 
@@ -30,7 +30,9 @@ def flat_potential(logdensity_fn: LogDensity, layout: Layout) -> Callable[..., A
 
     def value_and_gradient(flat: jax.Array, *args: Any) -> Any:
         def negated(flat: jax.Array) -> jax.Array:
-            return -_real_scalar(logdensity_fn(layout.unflatten(flat), *args)).astype(layout.dtype)
+            with full_precision():
+                value = logdensity_fn(layout.unflatten(flat), *args)
+            return -_real_scalar(value).astype(layout.dtype)
 
         try:
             return jax.value_and_grad(negated)(flat)

@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -45,13 +46,23 @@ def with_leading(staged: Partial, arrays: list[Any]) -> Partial:
     return Partial(staged.func, (numbers, [*constants, *arrays]))
 
 
+def full_precision() -> AbstractContextManager[Any]:
+    """Trace matrix products at full precision, unless the user has chosen another.
+
+    In a batch, the product of a matrix and a vector becomes one of two matrices. By default an
+    accelerator rounds that to 11 bits or fewer, which would make the density a staircase.
+    """
+    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    return jax.default_matmul_precision(chosen or "highest")
+
+
 def _unshared(traced: Any, output: Any) -> Partial:
     return Partial(programs.Program(traced.jaxpr, output), (None, list(traced.consts)))
 
 
 def _trace(fn: Callable[..., Any], example: tuple[Any, ...]) -> tuple[Any, Any]:
     example = jax.tree.map(_off_mesh, example)
-    with _occasion(next(_occasions)):
+    with _occasion(next(_occasions)), full_precision():
         # JAX's caches hold a trace for as long as its function lives, which a lambda does not.
         traced, output = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*example)
     if _hides_arrays(traced):

@@ -110,7 +110,8 @@ def decide(walkers: Walkers, found: Point) -> tuple[Walkers, Outcome]:
     surprise = (tip.gradient - before.gradient) - (tip.x - before.x)
     roughness = jnp.abs(jnp.sum(impulse * kick * surprise, axis=1)) / 2
     is_finest = walkers.depth == _DEEPEST
-    is_rough = is_inside & ~is_new & ~(roughness <= jnp.where(is_finest, _DIVERGENCE, _ROUGH))
+    is_smooth = (roughness <= _ROUGH) | (is_finest & (roughness <= _DIVERGENCE))
+    is_rough = is_inside & ~is_new & ~is_smooth
     has_ended = ~is_rough & (~is_inside | (walkers.taken + 1 == _SPLIT**walkers.depth))
 
     error = jnp.where(is_inside, jnp.where(is_new, 0, _gain(here, tip)), jnp.inf)

@@ -6,7 +6,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from prlmc_jax.model import streams
-from prlmc_jax.model.anywhere import namespace
+from prlmc_jax.model.anywhere import middle, namespace
 from prlmc_jax.model.batching import Setup, in_batches
 from prlmc_jax.model.layout import epsilon
 from prlmc_jax.sampler.snapshot import Snapshot
@@ -30,7 +30,7 @@ def num_rounds(setup: Setup, snapshot: Snapshot) -> int:
 
 
 def measured(potential: Partial, setup: Setup, snapshot: Snapshot) -> Snapshot:
-    """The snapshot with its tuning's `blur`, and with the window left to draw if that is too coarse.
+    """The snapshot with its `blur` measured. If that is too coarse, the window goes on to draw.
 
     Where large terms cancel, rounding either makes the potential noisy or makes it a staircase.
     Noise shows in a tiny move, and a stair in a longer one that rises too little. Neither can be
@@ -48,10 +48,10 @@ def measured(potential: Partial, setup: Setup, snapshot: Snapshot) -> Snapshot:
     moves, twice = xp.concatenate([tiny, longer]), start.at(np.arange(2 * count) % count)
     end = in_batches(potential, setup, twice.position + moves)
     rises, work = end.value - twice.value, ((end.gradient + twice.gradient) / 2 * moves).sum(axis=1)
-    noise = xp.median(xp.nan_to_num(abs(rises - work)[:count], posinf=0))
+    noise = middle(xp.nan_to_num(abs(rises - work)[:count], posinf=0))
     # A rise of half of `COARSE` stays on one stair of that height half the time. Terms that
     # are added after the large ones have cancelled still give some of it.
-    flat = (abs(rises / work - 0.25) < 0.5)[count:].sum() / (count + 1)
+    flat = (abs(rises / work - 0.25) < 0.5)[count:].sum(dtype=work.dtype) / (count + 1)
     stair = xp.where(flat > 0.5, COARSE / 2 / (1 - flat), 0)
     snapshot = snapshot._replace(
         tuning=tuning._replace(blur=xp.maximum(2 * noise, stair)),

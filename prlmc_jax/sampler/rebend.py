@@ -1,5 +1,7 @@
 """Try a new bend on the history, and take it if it helps on chains that the fit has not seen."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from prlmc_jax.geometry import bending, misfit
@@ -15,15 +17,37 @@ _POOR = 0.08  # a misfit for each coordinate, at which the parents may be the wr
 _LONGEST_RESTART = 0.8  # the step after a new bend, whose edges have yet to be explored
 
 
+class Look(NamedTuple):
+    """The points on which a review may try a new bend, and their weights.
+
+    First come those to fit, chain by chain, and then half as many that are held out. A model that
+    is too large for a bend has None.
+    """
+
+    is_due: Array
+    points: Point | None
+    weights: Array
+
+
+def no_look(tuning: Tuning) -> Look:
+    (size,), dtype = tuning.frame.center.shape, tuning.frame.center.dtype
+    if size > bending.LARGEST:
+        return Look(np.False_, None, None)
+    rows = namespace(tuning).zeros((3 * bending.num_points(size) // 2, size), dtype)
+    return Look(np.False_, Point(rows, rows[:, 0], rows), rows[:, 0])
+
+
 def has_enough(is_wanted: Array, size: int) -> Array:
     """Whether these points of the history can support a fit."""
     return is_wanted.sum() >= min(150 + 2 * min(size, 128), is_wanted.size // 4)
 
 
-def attempted(tuning: Tuning, history: History, is_wanted: Array) -> tuple[Tuning, Array]:
+def attempted(tuning: Tuning, look: Look) -> tuple[Tuning, Array]:
     """The tuning with a new bend and a frame and step to suit, if that is better; and whether."""
-    xp, size = namespace(tuning, history), len(tuning.frame.center)
-    (points, weights), count = _chosen(tuning, history, is_wanted), bending.num_points(size)
+    (_, points, weights), size = look, len(tuning.frame.center)
+    if points is None:
+        return tuning, np.False_
+    xp, count = namespace(tuning, look), bending.num_points(size)
     is_fitted = (xp.arange(len(weights), dtype=np.int32) < count).astype(weights.dtype)
 
     def through(bend: Bend, weights: Array) -> tuple[Point, Array, misfit.Residual]:
@@ -65,8 +89,8 @@ def attempted(tuning: Tuning, history: History, is_wanted: Array) -> tuple[Tunin
     return when(is_better, take, tuning), is_better
 
 
-def _chosen(tuning: Tuning, history: History, is_wanted: Array) -> tuple[Point, Array]:
-    """Points to fit, chain by chain, and then half as many that are held out; and their weights."""
+def look(tuning: Tuning, history: History, is_wanted: Array) -> Look:
+    """A look at these points of the history."""
     xp, count = namespace(tuning, history), bending.num_points(len(tuning.frame.center))
     # A chain that has been flung out of the target's mass says nothing of its shape.
     is_wanted = is_wanted & (history.points.value < history.ceiling(is_wanted))
@@ -78,7 +102,7 @@ def _chosen(tuning: Tuning, history: History, is_wanted: Array) -> tuple[Point, 
     is_held_out = _held_out(history)
     parts = (emphasis * ~is_held_out, count), (emphasis * is_held_out, count // 2)
     rows = xp.concatenate([_resampled(*part) for part in parts])
-    return history.flat().at(rows), 1 / emphasis.reshape(-1)[rows]
+    return Look(np.True_, history.flat().at(rows), 1 / emphasis.reshape(-1)[rows])
 
 
 def _held_out(history: History) -> Array:

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prlmc_jax.geometry import bending
 from prlmc_jax.geometry import frame as frames
 from prlmc_jax.geometry.search import Modes
 from prlmc_jax.model.anywhere import Array, namespace, when
@@ -12,6 +11,7 @@ from prlmc_jax.model.batching import Point, Setup
 from prlmc_jax.picard.window import SHORTEST
 from prlmc_jax.sampler import bias, rebend, strays
 from prlmc_jax.sampler.history import History
+from prlmc_jax.sampler.rebend import Look
 from prlmc_jax.sampler.snapshot import LEAST_FRICTION, LONGEST_STEP, MOST_FRICTION, Snapshot
 from prlmc_jax.sampler.tally import Tally
 from prlmc_jax.sampler.tuning import Tuning
@@ -20,9 +20,9 @@ _REJECTIONS = 0.08  # of exact steps: each reverses a flight, and tails are stif
 # The time that a chain needs to forget the window's small bias and to part from its copies; that
 # which it needs where the window was blind to jumps; and the least for all chains together.
 _SETTLING, _SETTLING_AT_JUMPS, _LEAST_EVIDENCE = 4.0, 20.0, 64.0
-# Shares of the steps that meet a jump. Above the first, the window's law may be far off. Above the
-# second, gradients are no guide to the frame or to a bend. A smooth density has next to none.
-_EVER, _OFTEN = 0.001, 0.01
+# With a jump in one of this many steps, the window's law may be far off. With one in the second
+# number, gradients are no guide to the frame or to a bend. A smooth density has next to none.
+_EVER, _OFTEN = 1000, 100
 # If the step must be shorter than the first, a bend is tried. Below the second, the chains
 # may still be far from their mass, and no draws are kept until one has been tried.
 _SLOW, _VERY_SLOW = 0.6, 0.3
@@ -35,8 +35,9 @@ _REMEMBERED = 0.7  # the latest share of the run on which a bend is fitted
 class Lesson(NamedTuple):
     snapshot: Snapshot  # with the new tuning and modes, and with lost chains moved
     is_moved: Array  # whether chains were in the wrong place, so that the draws so far are too
-    is_bent_anew: Array
     is_settled: Array
+    is_very_slow: Array  # whether a new bend would have to be tried before any draws are kept
+    look: Look
 
 
 def study(
@@ -58,15 +59,14 @@ def study(
     modes = when((now.modes.weights[1] > 0) & is_faithful, merged, now.modes)
     # On an improper density chains stray for ever, and the run must get far enough to say so.
     may_restart = now.stages[_LAST_RESTART, 0] == 0
-    if setup.exact:
-        is_flung = -now.logdensities > ceiling
-    else:
-        is_flung = (weights.sum(axis=(0, 2)) == 0) & is_above.any(axis=(0, 2))
+    is_flung = (weights.sum(axis=(0, 2)) == 0) & is_above.any(axis=(0, 2))
+    if setup.exact:  # The window may have left a chain beyond a huge penalty, which it cannot see.
+        is_flung = (-now.logdensities > ceiling) & (is_flung | ~now.warm)
     is_lost = strays.lost(modes, points, weights, is_flung) & may_restart
     has_left = now.warm & strays.have_all_left(points.position, weights) & may_restart
     sources, is_moved = strays.sources(is_lost), is_lost.any() | has_left
 
-    is_bounded = has_met_jumps(stage, _OFTEN) if setup.exact else stage.exits > _OFTEN * stage.slots
+    is_bounded = has_met_jumps(stage, _OFTEN) if setup.exact else _OFTEN * stage.exits > stage.slots
     is_tuned = now.warm | (setup.exact & ~has_met_jumps(stage))
     fit = _refitted(now, stage, points, weights * ~is_lost[:, None], is_bounded, is_tuned)
     friction = xp.clip(1.2 / fit.widest, LEAST_FRICTION, MOST_FRICTION)
@@ -79,13 +79,24 @@ def study(
     )
     # Walkers begin where the window left off, which is near equilibrium unless it met jumps.
     is_settled = is_tuned | is_over(setup, tuning, stage, fit.change)
-    lesson = Lesson(after, is_moved, np.False_, is_settled)
-    if len(tuning.frame.center) > bending.LARGEST:
+    lesson = Lesson(after, is_moved, is_settled, np.False_, rebend.no_look(tuning))
+    if lesson.look.points is None:
         return lesson
     is_split = strays.are_apart(modes, tuning, now.positions)
     pace = tuning.step_size * factor / (_EXACT_LEAD if setup.exact else 1)
     pace = xp.where(is_bounded | is_moved | is_split, np.inf, pace)
-    return _with_bend_if_slow(lesson, pace, history, is_recent)
+    return _with_look_if_slow(lesson, pace, history, is_recent)
+
+
+def after_look(lesson: Lesson, tuning: Tuning, is_better: Array) -> tuple[Snapshot, Array]:
+    """The snapshot with the `tuning` that its look for a bend gave, and whether it is settled."""
+    now, xp = lesson.snapshot, namespace(lesson, tuning)
+    # After a failure the run doubles in length first, so that looking costs little.
+    next_look = now.rounds + xp.where(is_better, _age(now) // 3, _age(now)).astype(np.int32)
+    after = now._replace(
+        tuning=tuning, next_look=xp.where(lesson.look.is_due, next_look, now.next_look)
+    )
+    return after, lesson.is_settled & ~(is_better & lesson.is_very_slow)
 
 
 def is_over(setup: Setup, tuning: Tuning, stage: Tally, change: Array) -> Array:
@@ -109,9 +120,9 @@ def settling_time(setup: Setup) -> float:
     return max(_SETTLING, _LEAST_EVIDENCE / setup.num_chains)
 
 
-def has_met_jumps(tally: Tally, share: float = _EVER) -> Array:
+def has_met_jumps(tally: Tally, once_in: int = _EVER) -> Array:
     """Whether walkers' steps met what the gradient does not show: a wall, a jump or a gap."""
-    return tally.jumps.sum() + tally.gaps.max() > share * tally.slots
+    return once_in * (tally.jumps.sum() + tally.gaps.max()) > tally.slots.astype(tally.time.dtype)
 
 
 def _is_cool(tuning: Tuning, stage: Tally) -> Array:
@@ -133,26 +144,23 @@ def _refitted(
     return frames.refit(now.tuning.frame, x, gradients, weights.reshape(-1), ridge, widest)
 
 
-def _with_bend_if_slow(lesson: Lesson, pace: Array, history: History, is_recent: Array) -> Lesson:
-    """`pace` is the step that the stage's heat allows."""
-    now, xp = lesson.snapshot, namespace(lesson, history)
-    age = (now.rounds - now.stages[0, 0]) * (now.stages[0, 0] > 0)
-    is_wanted = is_recent | (history.rounds > now.rounds - _REMEMBERED * age)
+def _with_look_if_slow(lesson: Lesson, pace: Array, history: History, is_recent: Array) -> Lesson:
+    """`pace` is the step that the stage allows, on the window's scale."""
+    now = lesson.snapshot
+    is_wanted = is_recent | (history.rounds > now.rounds - _REMEMBERED * _age(now))
     is_slow = (pace < _SLOW) | (now.tuning.bend.is_used & (pace < _IMPERFECT))
     is_rough = now.tuning.bend.is_used & bias.is_rough(now.kept, now.tuning.target_bias)
     is_due = is_slow & (is_rough | (now.rounds >= now.next_look))
     is_due &= rebend.has_enough(is_wanted, len(now.tuning.frame.center))
-
-    def look(lesson: Lesson) -> Lesson:
-        tuning, is_better = rebend.attempted(now.tuning, history, is_wanted)
-        # After a failure the run doubles in length first, so that looking costs little.
-        next_look = now.rounds + xp.where(is_better, age // 3, age).astype(np.int32)
-        is_settled = lesson.is_settled & (~is_better | (pace > _VERY_SLOW))
-        after = now._replace(tuning=tuning, next_look=next_look)
-        return Lesson(after, lesson.is_moved, is_better, is_settled)
-
+    look = when(is_due, lambda _: rebend.look(now.tuning, history, is_wanted), lesson.look)
+    is_very_slow = ~(pace > _VERY_SLOW)
     is_waiting = (pace < _VERY_SLOW) & (now.next_look == 0) & ~is_due
-    return when(is_due, look, lesson._replace(is_settled=lesson.is_settled & ~is_waiting))
+    return Lesson(now, lesson.is_moved, lesson.is_settled & ~is_waiting, is_very_slow, look)
+
+
+def _age(now: Snapshot) -> Array:
+    """The rounds since the first review."""
+    return (now.rounds - now.stages[0, 0]) * (now.stages[0, 0] > 0)
 
 
 def _step_factor(setup: Setup, now: Snapshot, stage: Tally, friction: Array) -> Array:
@@ -162,9 +170,9 @@ def _step_factor(setup: Setup, now: Snapshot, stage: Tally, friction: Array) -> 
     """
     xp, tuning = namespace(stage), now.tuning
     if setup.exact:  # No step, however short, avoids the rejections that rounding causes.
-        refining = (stage.chain_rounds - stage.slots) / stage.chain_rounds.clip(min=1)
-        loss = stage.mean(stage.rejections) + refining
-        return xp.sqrt((_REJECTIONS + now.grain / 2) / loss).astype(stage.time.dtype)
+        rounds, steps = (n.astype(stage.time.dtype) for n in (stage.chain_rounds, stage.slots))
+        loss = stage.mean(stage.rejections) + (rounds - steps) / rounds.clip(min=1)
+        return xp.sqrt((_REJECTIONS + now.grain / 2) / loss)
     heat = stage.largest_heat() * tuning.friction / friction
     allowed = 1 + bias.TOLERATED_DIVERGENCES * stage.time / 3
     worst = xp.maximum(heat / tuning.target_bias, (stage.divergences - stage.exits) / allowed)

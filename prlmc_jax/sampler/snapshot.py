@@ -11,7 +11,7 @@ from prlmc_jax.geometry import frame as frames
 from prlmc_jax.geometry import laplace, search
 from prlmc_jax.geometry.search import Modes
 from prlmc_jax.model import streams
-from prlmc_jax.model.anywhere import Array, namespace, typed_like
+from prlmc_jax.model.anywhere import Array, middle, namespace, typed_like
 from prlmc_jax.model.batching import Point, Setup, in_batches
 from prlmc_jax.model.layout import epsilon
 from prlmc_jax.sampler import tally
@@ -62,9 +62,8 @@ class Snapshot(NamedTuple):
     @property
     def grain(self) -> Array:
         """About how far apart the values are that the log density can take here."""
-        xp = namespace(self)
-        usual = abs(xp.median(self.logdensities))
-        return xp.maximum(epsilon(self.logdensities.dtype) * usual, self.tuning.blur)
+        usual = abs(middle(self.logdensities))
+        return namespace(self).maximum(epsilon(self.logdensities.dtype) * usual, self.tuning.blur)
 
     @property
     def has_bad_start(self) -> Array:

@@ -1,4 +1,4 @@
-"""The tuned sampler as pure functions: advance and review in stages.
+"""The tuned sampler as pure functions: advance in stages, between reviews.
 
 A stage is a stretch of rounds with one frame and one step. Its review retunes both. Stages grow
 longer for as long as the run lasts, so tuning fades out, and warm-up is only the part of the run
@@ -19,14 +19,10 @@ from prlmc_jax.model.anywhere import (
     compiled,
     fetch,
     namespace,
-    select,
-    typed_like,
-    when,
-    with_row,
 )
 from prlmc_jax.model.batching import Point, Setup
 from prlmc_jax.model.streams import key_of
-from prlmc_jax.sampler import bias, history, precision, retune, tally
+from prlmc_jax.sampler import history, retune, tally
 from prlmc_jax.sampler.history import History
 from prlmc_jax.sampler.round import (
     Chains,
@@ -36,14 +32,11 @@ from prlmc_jax.sampler.round import (
     begin,
     evaluate,
     propose,
-    reframe,
 )
 from prlmc_jax.sampler.snapshot import Snapshot, with_chains
 from prlmc_jax.sampler.tally import Tally
 from prlmc_jax.sampler.tuning import Kernel, Tuning
 
-LONGEST_WARMUP = 1500
-_SHORTEST_TRIAL = 12  # rounds that give a bend's next fit enough points
 _LONGEST_CALL = 64  # rounds between chances to show progress, save or stop
 
 
@@ -121,11 +114,6 @@ def must_hand_over(setup: Setup, snapshot: Snapshot) -> Array:
     return snapshot.warm & (snapshot.tuning.is_exact != setup.exact)
 
 
-def may_go_on(setup: Setup, run: Run, last_round: Array) -> Array:
-    is_over = run.reviewed.is_hopeless | must_hand_over(setup, run.reviewed)
-    return (run.rounds < last_round) & ~is_over
-
-
 def advance(
     potential: Partial,
     setup: Setup,
@@ -169,66 +157,6 @@ def advance(
     logdensity, diverging, step_size, acceptance = xp.moveaxis(packed[..., -4:], -1, 0)
     draws = Draw(packed[..., :-4], logdensity, diverging > 0, step_size, acceptance)
     return Run(before, live, taken), draws, taken - run.taken
-
-
-def review(
-    potential: Partial, setup: Setup, run: Run, last_round: Array, may_drop: bool = False
-) -> Run:
-    """End a stage: retune, decide whether warm-up is over, and begin a longer stage.
-
-    If chains turn out to have been where there is next to no mass, warm-up begins again, and the
-    draws so far must be dropped. With `may_drop`, so it does if early draws would earn a warning,
-    and a new bend promises better ones.
-    """
-    points, run = run.live.history.points, fetch(run)  # They are large, so they stay on the device.
-    before, live, xp = snapshot_of(run), run.live, namespace(run)
-    old, empty = before.tuning, tally.empty(before.tuning.frame.center)
-    after, is_moved, is_bent_anew, is_settled = retune.study(
-        setup, before, run.reviewed.rounds, live.stage, live.history
-    )
-    overdue = (before.stages[0, 0] > 0) & (live.rounds > before.stages[0, 0] + LONGEST_WARMUP)
-    is_spoilt = is_bent_anew & ~overdue & bias.is_rough(before.kept, old.target_bias) & may_drop
-    # Walkers take over from a window that may have been overdue, and need time of their own.
-    overdue &= (before.stage_length > LONGEST_WARMUP // 4) | (not setup.exact)
-    warm = (before.warm | is_settled | overdue) & ~is_moved & ~is_spoilt
-    if cost := precision.num_rounds(setup, before):
-        warm &= ~old.is_exact | (live.rounds + cost <= last_round)
-        after = when(
-            warm & old.is_exact,
-            functools.partial(precision.measured, potential, setup),
-            typed_like(before, after),
-        )
-    row = live.rounds.astype(old.step_size.dtype), old.step_size, live.stage.largest_heat()
-    after = after._replace(
-        tuning=after.tuning._replace(hottest=live.hottest),
-        warmup_rounds=xp.where(before.warm, before.warmup_rounds, after.rounds) * warm,
-        stage_length=_next_length(before.stage_length, warm, is_bent_anew | is_moved),
-        kept=select(warm, before.kept, empty),
-        stages=with_row(before.stages, xp.sum(before.stages[:, 0] > 0), xp.stack(row)),
-    )
-    after = typed_like(before, after)
-
-    def begun_anew(chains: Chains) -> Chains:
-        fresh = begin(setup, after.tuning, after.points)
-        return fresh._replace(clock=chains.clock, diverging=chains.diverging)
-
-    chains = reframe(live.chains, old.frame, after.tuning.frame)
-    live = live._replace(
-        rounds=after.rounds,
-        chains=when(is_moved | is_bent_anew, begun_anew, chains),
-        stage=empty,
-        history=History(points, live.history.rounds * ~is_moved),
-        written=xp.where(warm, live.written, run.taken),
-    )
-    return Run(after, typed_like(run.live, live), run.taken)
-
-
-def _next_length(length: Array, warm: Array, is_on_trial: Array) -> Array:
-    """Stages grow, and faster after warm-up. A new bend or place is tried in a shorter one."""
-    xp = namespace(length, warm, is_on_trial)
-    grown = xp.where(warm, 2 * length, 4 * length // 3)
-    trial = xp.maximum(warm * length // 2, _SHORTEST_TRIAL)
-    return xp.where(is_on_trial, xp.minimum(grown, trial), grown)
 
 
 def snapshot_of(run: Run) -> Snapshot:

@@ -5,7 +5,6 @@ draw that cannot be trusted is marked as diverging. Between calls, its owner may
 position or the data, and what the sampler had worked out ahead must then be dropped.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +16,9 @@ from jax.tree_util import Partial
 from prlmc_jax.model.anywhere import Array, select, when
 from prlmc_jax.model.batching import Setup
 from prlmc_jax.model.streams import key_data
-from prlmc_jax.sampler import bias, retune, stages
+from prlmc_jax.sampler import bias, relay, retune
+from prlmc_jax.sampler.relay import Relay
+from prlmc_jax.sampler.review import LONGEST_WARMUP
 from prlmc_jax.sampler.round import Draw
 from prlmc_jax.sampler.snapshot import Snapshot, searched, unsearched
 from prlmc_jax.sampler.stages import Run
@@ -27,8 +28,7 @@ _SHORTEST_EVIDENCE = 100.0  # simulated time
 
 
 class Stepper(NamedTuple):
-    runs: tuple[Run, ...]  # one for each kernel: the window's, and perhaps the walkers'
-    active: Array  # which of them is under way
+    relay: Relay
     max_rounds: Array  # for one draw
     position: Array  # the last draw, as its owner was given it
     checksum: Array  # of the potential that the tuning is for
@@ -38,13 +38,7 @@ class Stepper(NamedTuple):
 
     @property
     def rounds(self) -> Array:
-        return self.of_active(lambda run: run.rounds)
-
-    def of_active(self, read: Callable[[Run], Any]) -> Any:
-        return select(self.active == 0, read(self.runs[0]), read(self.runs[-1]))
-
-    def with_run(self, index: int, run: Run) -> "Stepper":
-        return self._replace(runs=(*self.runs[:index], run, *self.runs[index + 1 :]))
+        return self.relay.read(lambda run: run.rounds)
 
 
 def setups(num_chains: int, num_midpoints: int, kernel: Kernel) -> tuple[Setup, ...]:
@@ -58,9 +52,8 @@ def unstarted(
 ) -> Stepper:
     """The search waits for the first draw, so that one program does it all."""
     snapshot = unsearched(np.zeros(2, np.uint32), setups[0], starts, target_bias, 1, kernel)
-    runs, no = tuple(stages.start(setup, snapshot) for setup in setups), np.False_
-    counts = np.int32(0), np.int32(max_rounds)
-    return Stepper(runs, *counts, snapshot.positions, np.uint32(0), no, no, no)
+    state, no = relay.start(setups, snapshot), np.False_
+    return Stepper(state, np.int32(max_rounds), snapshot.positions, np.uint32(0), no, no, no)
 
 
 def next_draw(
@@ -77,85 +70,59 @@ def next_draw(
     may be the same in every call. Once `max_rounds` have passed without a draw, or the target is
     hopeless, the chains stay where they are and every draw is marked.
     """
-    data, before = key_data(key), stepper.of_active(stages.snapshot_of)
+    data, before = key_data(key), stepper.relay.snapshot(setups)
 
-    def search(stepper: Stepper) -> Stepper:
+    def search(_: Snapshot) -> Snapshot:
         tuning = before.tuning
         first = unsearched(data, setups[0], positions, tuning.target_bias, 1, tuning.kernel)
-        first = searched(potential, setups[0], first, positions, stepper.max_rounds)
-        fresh = np.int32(0), stepper.max_rounds, positions, checksum, np.True_, np.False_, np.False_
-        return Stepper(stepper.runs, *fresh).with_run(0, stages.start(setups[0], first))
-
-    def restart(stepper: Stepper) -> Stepper:
-        snapshot = before._replace(key=data, positions=positions)
-        runs = tuple(stages.start(setup, snapshot) for setup in setups)
-        return stepper._replace(runs=runs, has_given_up=np.False_)
+        return searched(potential, setups[0], first, positions, stepper.max_rounds)
 
     is_new = ~stepper.started | (checksum != stepper.checksum)
     is_changed = (data != before.key).any() | (positions != stepper.position).any()
-    stepper = when(is_changed & ~is_new & ~before.is_hopeless, restart, stepper)
-    stepper = when(is_new, search, stepper)
+    restarts = is_new | (is_changed & ~before.is_hopeless)
+    snapshot = when(is_new, search, before._replace(key=data, positions=positions))
+    active = stepper.relay.active * ~is_new
+    state = when(restarts, lambda _: relay.start(setups, snapshot, active), stepper.relay)
     last_round = jnp.where(is_new, 0, before.rounds) + stepper.max_rounds
+    may_try = restarts | ~stepper.has_given_up
 
-    attempt = _Attempt(stepper, _stuck(stepper.runs[0]), jnp.array(False))
-    for index, setup in enumerate(setups):
-        if index:
-            attempt = attempt._replace(stepper=_handed_over_if_due(setups, attempt.stepper))
-        attempt = _attempted(potential, setup, index, attempt, last_round)
-    stepper, draw, found = attempt
-    draw = select(found, draw, stepper.of_active(_stuck))
-    snapshot = stepper.of_active(stages.snapshot_of)
-    is_suspect = ~stepper.settled | snapshot.is_hopeless | _is_biased(snapshot)
-    stepper = stepper._replace(position=draw.position, has_given_up=~found)
-    return stepper, draw._replace(diverging=draw.diverging | is_suspect)
+    def goes_on(attempt: _Attempt) -> Any:
+        return may_try & ~attempt.found & attempt.relay.may_go_on(last_round)
+
+    def more(attempt: _Attempt) -> _Attempt:
+        wanted = [1] * len(setups)
+        old, blocks, ready = relay.advance(potential, setups, attempt.relay, wanted, last_round)
+        new = relay.reviewed_if_due(potential, setups, old, last_round, may_drop=False)
+        draw = old.chosen([jax.tree.map(lambda part: part[:, 0], block) for block in blocks])
+        passed = old.chosen(list(map(_has_passed, setups, old.runs, new.runs)))
+        settled = new.read(lambda run: run.reviewed.warm) & (attempt.settled | passed)
+        return _Attempt(new, settled, draw, sum(ready) > 0)
+
+    first = _Attempt(state, stepper.settled & ~is_new, state.read(_stuck), jnp.array(False))
+    state, settled, draw, found = lax.while_loop(goes_on, more, first)
+    draw, snapshot = select(found, draw, state.read(_stuck)), state.snapshot(setups)
+    is_suspect = ~settled | snapshot.is_hopeless | _is_biased(snapshot)
+    after = Stepper(state, stepper.max_rounds, draw.position, checksum, np.True_, settled, ~found)
+    return after, draw._replace(diverging=draw.diverging | is_suspect)
 
 
 class _Attempt(NamedTuple):
-    stepper: Stepper
+    relay: Relay
+    settled: Array
     draw: Draw
     found: Array
 
 
-def _attempted(
-    potential: Partial, setup: Setup, index: int, attempt: _Attempt, last_round: Array
-) -> _Attempt:
-    """If this run is active, advance it until it gives a draw, or must stop or hand over."""
-
-    def goes_on(attempt: _Attempt) -> Any:
-        stepper = attempt.stepper
-        is_wanted = ~attempt.found & ~stepper.has_given_up & (stepper.active == index)
-        return is_wanted & stages.may_go_on(setup, stepper.runs[index], last_round)
-
-    def reviewed(stepper: Stepper) -> Stepper:
-        """A warm-up that merely ran out of time must pass its test in a later stage."""
-        old = stepper.runs[index]
-        run, tuning = stages.review(potential, setup, old, last_round), old.reviewed.tuning
-        after = run.reviewed
-        change = jnp.abs(jnp.log(after.tuning.frame.scale / tuning.frame.scale)).max()
-        passed = _was_in_time(after) | retune.is_over(setup, tuning, old.live.stage, change)
-        settled = after.warm & (stepper.settled | passed)
-        return stepper.with_run(index, run)._replace(settled=settled)
-
-    def more(attempt: _Attempt) -> _Attempt:
-        stepper = attempt.stepper
-        run, block, ready = stages.advance(potential, setup, stepper.runs[index], 1, last_round)
-        stepper = when(run.rounds == run.stage_end, reviewed, stepper.with_run(index, run))
-        return _Attempt(stepper, jax.tree.map(lambda part: part[:, 0], block), ready > 0)
-
-    return lax.while_loop(goes_on, more, attempt)
-
-
-def _handed_over_if_due(setups: tuple[Setup, ...], stepper: Stepper) -> Stepper:
-    def handed_over(stepper: Stepper) -> Stepper:
-        run = stages.handed_over(setups[1], stages.snapshot_of(stepper.runs[0]))
-        return stepper.with_run(1, run)._replace(active=np.int32(1), settled=np.False_)
-
-    is_due = (stepper.active == 0) & stages.must_hand_over(setups[0], stepper.runs[0].reviewed)
-    return when(is_due, handed_over, stepper)
+def _has_passed(setup: Setup, old: Run, new: Run) -> Array:
+    """Whether a review has just shown that warm-up is over, and has not merely run out of time."""
+    before, after = old.reviewed.tuning, new.reviewed
+    change = jnp.abs(jnp.log(after.tuning.frame.scale / before.frame.scale)).max()
+    is_over = _was_in_time(after) | retune.is_over(setup, before, old.live.stage, change)
+    return (old.rounds == old.stage_end) & is_over
 
 
 def _was_in_time(snapshot: Snapshot) -> Array:
-    return snapshot.warmup_rounds - snapshot.stages[0, 0] <= stages.LONGEST_WARMUP
+    return snapshot.warmup_rounds - snapshot.stages[0, 0] <= LONGEST_WARMUP
 
 
 def _stuck(run: Run) -> Draw:

@@ -143,7 +143,7 @@ def test_each_process_saves_a_run_of_its_own(hosts):
 def test_ctrl_c_on_one_process_stops_both_at_the_same_round(hosts):
     first, second = (dict(np.load(host.folder / "stopped.npz")) for host in hosts)
     np.testing.assert_equal(first, second)
-    assert 50 < first["draws"].shape[1] < 200
+    assert 50 < first["draws"].shape[1] / 4 < 200  # A chain holds four walkers.
 
 
 def test_a_process_fails_when_the_other_dies(hosts):

@@ -46,14 +46,14 @@ def test_every_start_gets_as_many_chains():
         ({"width": 100}, (16, 201)),
         ({"width": 100, "exact": False}, (16, 201)),
         ({"width": 100, "num_chains": 3}, (3, 201)),
-        ({"num_chains": 2}, (2, 201)),
+        ({"num_chains": 4}, (4, 201)),
     ],
     ids=str,
 )
 def test_the_result_has_the_shape_that_was_asked_for_at_any_width(options, shape):
     result = sample(num_draws=201, **options)
     assert result.draws["log_rate"].shape == shape
-    assert result.width == options.get("width", 8)
+    assert result.width == options.get("width", 16)
     assert len(np.unique(result.draws["log_rate"])) > 0.8 * np.prod(shape)
     assert_moments(result.draws["mean"], DATA, 1)
 

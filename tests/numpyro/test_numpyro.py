@@ -73,6 +73,7 @@ def test_sequential_chains_find_the_posterior(mcmc, assert_posterior):
 
 
 @pytest.mark.slow
+@no_bend()
 def test_vectorized_chains_find_the_posterior_in_32_bits(assert_posterior):
     with jax.enable_x64(False), jax.debug_nans(True), jax.numpy_rank_promotion("raise"):
         mcmc = chains(PRKLMC(model), 4, chain_method="vectorized", num_warmup=0, num_samples=500)

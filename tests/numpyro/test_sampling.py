@@ -22,6 +22,7 @@ from prlmc_jax.numpyro.sites import survey
 from prlmc_jax.numpyro.variables import variables_of
 from prlmc_jax.result import from_record, record_of
 from tests.expect import assert_law, assert_moments, compilations
+from tests.models import no_bend
 
 KEY = jax.random.key(0)
 Y = np.array([[2.0, -4.0], [0.0, 1.0], [3.0, 3.0]])
@@ -244,6 +245,7 @@ def test_a_mixture_gives_clean_draws_of_one_labelling_and_reports_the_other(seed
 
 
 @pytest.mark.slow
+@no_bend()
 def test_starts_are_drawn_again_under_vmap_over_the_data():
     def draws(wall):
         def bounded():

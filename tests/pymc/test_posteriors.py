@@ -1,4 +1,4 @@
-"""Models whose gradient `jax.grad` gets wrong or refuses, or that have jumps, against quadrature."""
+"""Models with a jump, or a gradient that `jax.grad` gets wrong or refuses, against quadrature."""
 
 import numpy as np
 import pymc as pm

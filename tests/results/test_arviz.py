@@ -27,7 +27,7 @@ def is_version_1():
 
 def test_statistics_have_arviz_names_and_signs(result, gaussian):
     statistics = result.to_arviz().sample_stats
-    assert set(statistics.data_vars) == {"lp", "diverging", "step_size"}
+    assert set(statistics.data_vars) == {"lp", "diverging", "step_size", "acceptance_rate"}
     np.testing.assert_allclose(statistics["lp"], gaussian.logdensity(result.draws), atol=1e-9)
     assert statistics["diverging"].dtype == bool
     assert (statistics["step_size"] > 0).all()
