@@ -1,5 +1,6 @@
 """Every example in the README and the docs runs, and every link leads somewhere."""
 
+import contextlib
 import importlib.util
 import re
 import subprocess
@@ -12,6 +13,7 @@ import pytest
 import scipy.stats
 
 from tests.expect import assert_moments
+from tests.models import no_bend
 from tests.pymc.conftest import no_compiling  # noqa: F401  A fixture that applies itself.
 
 ROOT = Path(__file__).parents[1]
@@ -46,7 +48,9 @@ def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
     namespace = {"__name__": "__main__"}
-    with jax.enable_x64(page.name != "README.md"):  # A newcomer has JAX's default of 32 bits.
+    # A newcomer has JAX's default of 32 bits. Two pages trace a whole run, and need no bend.
+    bends = no_bend() if page.name in ("numpyro.md", "sampling.md") else contextlib.nullcontext()
+    with jax.enable_x64(page.name != "README.md"), bends:
         for example in examples(page):
             exec(compile(example, page.name, "exec"), namespace)
     if page.name == "odes.md":

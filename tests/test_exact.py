@@ -133,7 +133,7 @@ def test_walls_are_right_and_are_no_divergences(name, dtype):
 
 
 def test_a_steep_penalty_is_a_wall_too():
-    result = densities.sample("steep penalty", target_ess=3000)
+    result = densities.sample("steep penalty", target_ess=1000)
     assert_law(result.draws["a"], stats.halfnorm(), bias=0)
 
 

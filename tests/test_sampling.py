@@ -256,6 +256,7 @@ def test_any_pytree_survives_flattening(tree):
 
 @settings(max_examples=5, derandomize=True, deadline=None, database=None)
 @given(TREES)
+@no_bend()
 def test_draws_keep_the_structure_and_types_of_the_position(tree):
     draws = jax.eval_shape(
         lambda key: prlmc_jax.sample(key, standard_normal, tree, num_draws=7).draws, KEY

@@ -55,14 +55,13 @@ def _is_part_of(path: Path, record: Record) -> bool:
         saved = npz.read(path, None)
     except (OSError, ValueError):
         return False
-    ours, theirs = (jax.tree.leaves(each.draws) for each in (record, saved))
-    count = np.isfinite(saved.draws.logdensity).all(axis=0).sum()  # Under jit, NaN pads the rest.
+    ours, theirs = (jax.tree.leaves(each.reached()) for each in (record, saved))
     return (
         np.array_equal(saved.snapshot.key, record.snapshot.key)
         and saved.snapshot.rounds <= record.snapshot.rounds
         and len(ours) == len(theirs)
         and all(
-            np.array_equal(a[:, :count], b[:, :count], equal_nan=True)
+            np.array_equal(a[:, : b.shape[1]], b, equal_nan=True)
             for a, b in zip(ours, theirs, strict=True)
         )
     )

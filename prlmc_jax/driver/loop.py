@@ -55,11 +55,11 @@ class _Reached(NamedTuple):
 
 def on_host(job: Job, snapshot: Snapshot, resumed: Record | None = None) -> Result:
     """Go on from a snapshot of the job's chains, and add to the draws of the `resumed` record."""
-    earlier = job.blank(job.num_chains, 0, np) if resumed is None else job.unpadded(resumed.draws)
+    earlier = None if resumed is None else resumed.reached()
     checkpoint = None if job.checkpoint is None else Checkpoint(job.checkpoint, resumed)
     reached = _begun(job, job.setup, snapshot, earlier)
     run, reached = _handed_over_if_due(job, stages.start(job.setup, snapshot), reached)
-    goal = stopping.first_goal(job, reached.store.num_draws)
+    goal = stopping.first_goal(job)
     ending, next_look = None, int(snapshot.rounds) + stopping.PATIENCE
     interrupts = Interrupts(job.setup.batching)
     with interrupts.watching():
@@ -67,7 +67,7 @@ def on_host(job: Job, snapshot: Snapshot, resumed: Record | None = None) -> Resu
             try:
                 while ending is None:
                     _, snapshot, store = reached
-                    if job.num_draws is not None:  # It changes if the earlier draws are dropped.
+                    if job.num_draws is not None:  # Earlier draws count, unless they are dropped.
                         goal = int(store.most)
                     if store.num_draws >= goal:
                         goal, ending = stopping.next_goal(job, store.draws(), snapshot)

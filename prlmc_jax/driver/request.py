@@ -13,7 +13,6 @@ import numpy as np
 from jax.tree_util import Partial
 
 from prlmc_jax.model import checks, memory, programs
-from prlmc_jax.model.anywhere import fetch
 from prlmc_jax.model.batching import Setup
 from prlmc_jax.model.layout import Layout
 from prlmc_jax.model.potential import recorder_of
@@ -61,12 +60,6 @@ class Job:
         number = xp.full(shape, np.nan, self.form.layout.dtype)
         position = list(map(missing, self.stored.leaves))
         return Draw(position, number, xp.zeros(shape, bool), number, number)
-
-    def unpadded(self, draws: Draw) -> Draw:
-        """A record's draws, without the NaN that a traced run leaves where it did not reach."""
-        count = np.isfinite(draws.logdensity).all(axis=0).sum()
-        draws = fetch(draws._replace(position=jax.tree.leaves(draws.position)))
-        return jax.tree.map(lambda part: part[:, :count], draws)  # type: ignore[no-any-return]
 
     def record(self, setup: Setup, snapshot: Snapshot, draws: Draw, ending: Ending | Any) -> Record:
         form = dataclasses.replace(self.form, num_midpoints=setup.num_midpoints)

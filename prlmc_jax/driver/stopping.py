@@ -18,12 +18,9 @@ _FOR_ROUGHNESS = 4  # times the ESS, at most, for a run with slightly too many d
 PATIENCE = 4000  # rounds before a run may be given up
 
 
-def first_goal(job: Job, count: int) -> int:
-    """The number of draws at which to look first, for a run that has `count` already."""
-    if job.target_ess is None:
-        return count + (job.num_draws or 0)
-    # The ESS of a square is seldom above the number of draws.
-    return max(count, FIRST_CHECK, math.ceil(job.target_ess / job.num_chains))
+def first_goal(job: Job) -> int:
+    """The number of draws at which to look first. The ESS of a square is seldom above that."""
+    return max(FIRST_CHECK, math.ceil((job.target_ess or 0) / job.num_chains))
 
 
 def next_goal(job: Job, draws: Draw, snapshot: Snapshot) -> tuple[int, Ending | None]:

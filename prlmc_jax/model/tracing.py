@@ -3,7 +3,6 @@
 import functools
 import itertools
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -46,8 +45,8 @@ def with_leading(staged: Partial, arrays: list[Any]) -> Partial:
     return Partial(staged.func, (numbers, [*constants, *arrays]))
 
 
-def full_precision() -> AbstractContextManager[Any]:
-    """Trace matrix products at full precision, unless the user has chosen another.
+def full_precision() -> Any:
+    """A context that traces matrix products at full precision, unless the user chose another.
 
     In a batch, the product of a matrix and a vector becomes one of two matrices. By default an
     accelerator rounds that to 11 bits or fewer, which would make the density a staircase.

@@ -6,7 +6,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
+from prlmc_jax.model.anywhere import fetch
 from prlmc_jax.model.layout import Layout, PyTree
 from prlmc_jax.results.variables import Variables
 from prlmc_jax.sampler.round import Draw
@@ -70,3 +72,9 @@ class Record(NamedTuple):
     snapshot: Snapshot
     draws: Draw  # leading axes (chain, draw); `position` is the stored pytree
     ending: Any  # an `Ending`, as an array
+
+    def reached(self) -> Draw:
+        """The draws as NumPy leaves, without the NaN that a traced run has where it fell short."""
+        draws = fetch(self.draws._replace(position=jax.tree.leaves(self.draws.position)))
+        count = np.isfinite(draws.logdensity).all(axis=0).sum()
+        return jax.tree.map(lambda part: part[:, :count], draws)  # type: ignore[no-any-return]

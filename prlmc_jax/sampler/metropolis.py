@@ -36,7 +36,8 @@ _DIVERGENCE = 1000.0  # and one at which the finest is given up, as in Stan
 _CALM_KICK = 10.0
 # A walker is frozen once so many steps in a row have had next to no chance, or more if they are
 # short. A jump or a corner can hold a healthy one for long too, but leaves each step a chance.
-_FROZEN, _NO_CHANCE = 20, 1e-3
+_FROZEN = 20
+_NO_CHANCE = 7.0  # an error in energy that one step in a thousand passes
 
 
 class Phase(NamedTuple):
@@ -60,7 +61,7 @@ class Walkers(NamedTuple):
     depth: Array  # That path has `_SPLIT` to this power of leapfrog steps,
     taken: Array  # of which so many are done.
     candidate: Phase  # where a path from `here` has ended,
-    acceptance: Array  # with this probability of passing the accept step
+    error: Array  # with this gain in energy
     is_checking: Array  # whether the path runs back from the candidate
 
 
@@ -72,7 +73,7 @@ class Outcome(NamedTuple):
     is_candidate: jax.Array  # whether it has become the candidate
     is_over: jax.Array  # whether the step is, so that the rest apply
     is_accepted: jax.Array
-    acceptance: jax.Array  # its probability
+    error: jax.Array  # in energy, which is infinite if the step had no chance
     diverged: jax.Array  # whether even the finest path was too rough, or the walker is frozen
 
 
@@ -115,12 +116,13 @@ def decide(walkers: Walkers, found: Point) -> tuple[Walkers, Outcome]:
     has_ended = ~is_rough & (~is_inside | (walkers.taken + 1 == _SPLIT**walkers.depth))
 
     error = jnp.where(is_inside, jnp.where(is_new, 0, _gain(here, tip)), jnp.inf)
+    error = jnp.where(jnp.isnan(error), jnp.inf, error)
     is_typical = _passes(walkers.level, error)
     is_forward = ~walkers.is_checking
     is_candidate = is_forward & has_ended & is_typical
     candidate = select(is_candidate, tip, walkers.candidate)
-    chance = jnp.where(has_ended, jnp.exp(-jnp.maximum(error, 0)), 0)
-    acceptance = jnp.where(is_forward, chance, walkers.acceptance * is_rough)
+    counted = jnp.where(is_forward, error, walkers.error)
+    counted = jnp.where(jnp.where(is_forward, has_ended, is_rough), counted, jnp.inf)
 
     # A candidate stands once every coarser path back from it has proved rough too.
     holds = is_candidate | (walkers.is_checking & is_rough)
@@ -130,24 +132,24 @@ def decide(walkers: Walkers, found: Point) -> tuple[Walkers, Outcome]:
     goes_on = ~is_rough & ~has_ended
     is_over = ~(checks | refines | goes_on)
 
-    gain = jnp.where(is_accepted & ~is_new, _gain(here, candidate), 0)
+    gain = jnp.where(is_accepted, counted, 0)
     after = Walkers(
         here=select(is_accepted, candidate, select(is_over, here.reversed(), here)),
         level=jnp.sign(walkers.level) * jnp.exp(jnp.log(jnp.abs(walkers.level)) + gain),
         duration=walkers.duration,
-        futile=jnp.where(is_over & (acceptance > _NO_CHANCE), 0, walkers.futile + is_over),
+        futile=jnp.where(is_over & (counted < _NO_CHANCE), 0, walkers.futile + is_over),
         tip=select(goes_on, tip, select(checks, candidate.reversed(), here)),
         depth=walkers.depth + refines - checks,
         taken=jnp.where(goes_on, walkers.taken + 1, 0),
         candidate=candidate,
-        acceptance=jnp.where(goes_on, walkers.acceptance, acceptance),
+        error=jnp.where(goes_on, walkers.error, counted),
         is_checking=checks | (walkers.is_checking & goes_on),
     )
     was_calm = walkers.duration * jnp.abs(before.gradient).max(axis=1) < _CALM_KICK
     is_frozen = after.futile * jnp.minimum(walkers.duration, 1) >= _FROZEN
     diverged = is_over & ((is_rough & is_finest & ~was_calm) | is_frozen)
     return after, Outcome(
-        is_typical, is_rough, is_candidate, is_over, is_accepted, acceptance, diverged
+        is_typical, is_rough, is_candidate, is_over, is_accepted, counted, diverged
     )
 
 

@@ -16,7 +16,9 @@ from prlmc_jax.sampler.snapshot import LEAST_FRICTION, LONGEST_STEP, MOST_FRICTI
 from prlmc_jax.sampler.tally import Tally
 from prlmc_jax.sampler.tuning import Tuning
 
-_REJECTIONS = 0.08  # of exact steps: each reverses a flight, and tails are stiffer than the mean
+# Of exact steps. A long one must reject few, since tails are stiffer than the mean. A short one,
+# as in many dimensions, errs alike everywhere, and gains more from its length than it loses.
+_REJECTIONS, _MOST_REJECTIONS = 0.08, 0.2
 # The time that a chain needs to forget the window's small bias and to part from its copies; that
 # which it needs where the window was blind to jumps; and the least for all chains together.
 _SETTLING, _SETTLING_AT_JUMPS, _LEAST_EVIDENCE = 4.0, 20.0, 64.0
@@ -27,7 +29,7 @@ _EVER, _OFTEN = 1000, 100
 # may still be far from their mass, and no draws are kept until one has been tried.
 _SLOW, _VERY_SLOW = 0.6, 0.3
 _IMPERFECT = 1.0  # Below this step a bend is refined, since its edges may still be rough.
-_EXACT_LEAD = 1.8  # On one target, the exact kernel's step is about so many times the window's.
+_EXACT_LEAD, _FEW_COORDINATES = 1.8, 16  # The `_lead`, and the size up to which it has that value.
 _LAST_RESTART = 48  # a stage that only a run which keeps restarting reaches
 _REMEMBERED = 0.7  # the latest share of the run on which a bend is fitted
 
@@ -83,7 +85,7 @@ def study(
     if lesson.look.points is None:
         return lesson
     is_split = strays.are_apart(modes, tuning, now.positions)
-    pace = tuning.step_size * factor / (_EXACT_LEAD if setup.exact else 1)
+    pace = tuning.step_size * factor / (_lead(tuning) if setup.exact else 1)
     pace = xp.where(is_bounded | is_moved | is_split, np.inf, pace)
     return _with_look_if_slow(lesson, pace, history, is_recent)
 
@@ -144,6 +146,17 @@ def _refitted(
     return frames.refit(now.tuning.frame, x, gradients, weights.reshape(-1), ridge, widest)
 
 
+def _lead(tuning: Tuning) -> Array:
+    """About how many times longer the exact kernel's step is than the window's, on one target.
+
+    Its errors add up over the coordinates. So in many, a short step is no reason for a first bend,
+    which would replace the Hessian's frame with one that is fitted to a few hundred points.
+    """
+    xp, center = namespace(tuning), tuning.frame.center
+    unbent = xp.asarray(min(1, _FEW_COORDINATES / len(center)) ** 0.5, center.dtype)
+    return _EXACT_LEAD * xp.where(tuning.bend.is_used, 1, unbent)
+
+
 def _with_look_if_slow(lesson: Lesson, pace: Array, history: History, is_recent: Array) -> Lesson:
     """`pace` is the step that the stage allows, on the window's scale."""
     now = lesson.snapshot
@@ -172,7 +185,8 @@ def _step_factor(setup: Setup, now: Snapshot, stage: Tally, friction: Array) -> 
     if setup.exact:  # No step, however short, avoids the rejections that rounding causes.
         rounds, steps = (n.astype(stage.time.dtype) for n in (stage.chain_rounds, stage.slots))
         loss = stage.mean(stage.rejections) + (rounds - steps) / rounds.clip(min=1)
-        return xp.sqrt((_REJECTIONS + now.grain / 2) / loss)
+        allowed = xp.clip(_REJECTIONS / tuning.step_size, _REJECTIONS, _MOST_REJECTIONS)
+        return xp.sqrt((allowed + now.grain / 2) / loss)
     heat = stage.largest_heat() * tuning.friction / friction
     allowed = 1 + bias.TOLERATED_DIVERGENCES * stage.time / 3
     worst = xp.maximum(heat / tuning.target_bias, (stage.divergences - stage.exits) / allowed)

@@ -67,7 +67,7 @@ class Moves(NamedTuple):
     durations: jax.Array  # the time that each slot adds to the run's statistics, once it settles
     points: jax.Array  # in the frame
     reached: Point  # the same, in the user's parameters
-    acceptance: jax.Array
+    errors: jax.Array  # in energy, as the accept step sees them; 0 if there is none
     is_telling: jax.Array  # whether the point that was evaluated belongs in the history
     jumps: jax.Array  # (p,): moves over which f defied its gradient, shared among the coordinates
     gaps: jax.Array  # (p,): points in the mass where this part of the gradient was not finite
@@ -170,7 +170,7 @@ def absorb(
         logdensity=-points.value,
         diverging=diverging[:, None] & (draws_due[:, :-1] == 0),
         step_size=lengths,
-        acceptance=moves.acceptance,
+        acceptance=jnp.exp(-jnp.maximum(moves.errors, 0)),
     )
     is_draw = _is_settled(settled) & is_due
     at_head = functools.partial(_at_head, settled.length)
@@ -215,7 +215,7 @@ def _slide(
         durations=durations,
         points=points,
         reached=model,
-        acceptance=jnp.ones_like(lengths),
+        errors=jnp.zeros_like(lengths),
         # Points with a huge force are kept for the next fit, since the present bend is worst there.
         is_telling=is_settled & (lengths > 0) & ~settled.left_support[:, None],
         jumps=_jumps(tuning, path.at(np.s_[:, :-1]), path.at(np.s_[:, 1:]), durations[:, 1:] > 0),
@@ -259,7 +259,7 @@ def _walk(
         durations=jnp.where(is_over[:, None], lengths, 0),
         points=here.x[:, None],
         reached=candidate.at(np.s_[:, None]),
-        acceptance=outcome.acceptance[:, None],
+        errors=outcome.error[:, None],
         # The present bend is worst where a path is rough, so the next fit needs those points too.
         is_telling=(is_moving & (outcome.is_typical | outcome.is_rough))[:, None],
         jumps=_jumps(tuning, tip, found, is_moving & ~outcome.is_rough),

@@ -88,6 +88,8 @@ def of_round(found: Moves, hottest: jax.Array, friction: jax.Array) -> Tally:
         jumps=found.jumps,
         worst_virial=dot(durations, worst_virial),
         worst_virial_squared=dot(durations, worst_virial**2),
-        rejections=dot(durations, 1 - found.acceptance.reshape(-1)),
+        # At equilibrium this has the mean of 1 - min(1, exp(-error)). Unlike that, it also shows a
+        # step to be too long while the chains drift in a way that makes every error negative.
+        rejections=dot(durations, jnp.tanh(jnp.abs(found.errors) / 2).reshape(-1)),
         gaps=found.gaps,
     )

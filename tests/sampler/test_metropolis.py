@@ -78,4 +78,4 @@ def test_they_lose_it_if_a_finer_path_is_not_checked_backwards(monkeypatch):
 def test_a_standard_normal_takes_a_round_a_step_and_is_never_rejected():
     walkers, rounds = walk(lambda x: (x - 50) ** 2 / 2, jnp.linspace(40, 60, 100), num_steps=9)
     assert rounds == 10
-    np.testing.assert_allclose(walkers.acceptance, 1)
+    np.testing.assert_allclose(walkers.error, 0, atol=1e-9)
