@@ -16,9 +16,9 @@ from prlmc_jax.sampler.snapshot import LEAST_FRICTION, LONGEST_STEP, MOST_FRICTI
 from prlmc_jax.sampler.tally import Tally
 from prlmc_jax.sampler.tuning import Tuning
 
-# Of exact steps. A long one must reject few, since tails are stiffer than the mean. A short one,
-# as in many dimensions, errs alike everywhere, and gains more from its length than it loses.
-_REJECTIONS, _MOST_REJECTIONS = 0.08, 0.2
+# Of exact steps. Few may be rejected, since tails are stiffer than the mean. But a step that is
+# short for the sake of many coordinates errs alike everywhere, and then its length is worth more.
+_REJECTIONS, _MOST_REJECTIONS, _MANY_COORDINATES = 0.08, 0.2, 64
 # The time that a chain needs to forget the window's small bias and to part from its copies; that
 # which it needs where the window was blind to jumps; and the least for all chains together.
 _SETTLING, _SETTLING_AT_JUMPS, _LEAST_EVIDENCE = 4.0, 20.0, 64.0
@@ -185,7 +185,8 @@ def _step_factor(setup: Setup, now: Snapshot, stage: Tally, friction: Array) -> 
     if setup.exact:  # No step, however short, avoids the rejections that rounding causes.
         rounds, steps = (n.astype(stage.time.dtype) for n in (stage.chain_rounds, stage.slots))
         loss = stage.mean(stage.rejections) + (rounds - steps) / rounds.clip(min=1)
-        allowed = xp.clip(_REJECTIONS / tuning.step_size, _REJECTIONS, _MOST_REJECTIONS)
+        most = min(_REJECTIONS * max(len(stage.heat) / _MANY_COORDINATES, 1), _MOST_REJECTIONS)
+        allowed = xp.clip(_REJECTIONS / tuning.step_size, _REJECTIONS, most)
         return xp.sqrt((allowed + now.grain / 2) / loss)
     heat = stage.largest_heat() * tuning.friction / friction
     allowed = 1 + bias.TOLERATED_DIVERGENCES * stage.time / 3

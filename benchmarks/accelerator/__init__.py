@@ -1,0 +1,1 @@
+"""Measure whatever device JAX finds: `python -m benchmarks.accelerator`."""

@@ -1,0 +1,137 @@
+"""Seconds to an ESS of 1,000, with all warm-up, beside NumPyro's NUTS with vectorised chains."""
+
+import functools
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.flatten_util
+import jax.numpy as jnp
+import numpy as np
+from numpyro.infer.hmc import hmc
+from numpyro.infer.util import initialize_model
+
+import prlmc_jax.numpyro
+from benchmarks.accelerator import models
+from benchmarks.accelerator.sizes import Sizes
+from benchmarks.race import tables
+from prlmc_jax.results.convergence import by_columns, ess_of_moments
+
+ESS, WARMUP, BLOCK = 1000, 200, 5
+MOST_ROUNDS, DRAWS_OF_A_FIT = 3000, 128
+LEGEND = """\
+NUTS has 200 steps of warm-up, and a dense mass matrix except on the multilevel model. Its checks of
+the ESS are off the clock. Where it ran out of time, ~ marks seconds that are scaled from the ESS
+that it had reached, and > a warm-up that had not ended. So too for our fits under vmap, which take
+a fixed number of draws. Their ESS is that of the median fit.
+"""
+
+
+class Timing(NamedTuple):
+    compiling: float
+    seconds: float
+    mark: str
+
+    def cells(self) -> list[str]:
+        first, later = self.compiling + self.seconds, self.seconds
+        return [self.mark + tables.number(first), self.mark + tables.number(later)]
+
+
+def smallest_ess(draws: Any) -> float:
+    """The median over fits of the smallest ESS, for leaves with axes (fit, chain, draw, ...)."""
+    leaves = [np.reshape(leaf, (*leaf.shape[:3], -1)) for leaf in jax.tree.leaves(draws)]
+    fits = np.concatenate(leaves, axis=3)[:20]
+    return float(np.median([by_columns(ess_of_moments, fit).min() for fit in fits]))
+
+
+def timed(call: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    began = time.perf_counter()
+    return jax.block_until_ready(call(*arguments)), time.perf_counter() - began
+
+
+def ours(model: Callable[..., None], data: tuple[jax.Array, ...]) -> Timing:
+    options = {"args": data, "target_ess": ESS, "max_rounds": MOST_ROUNDS, "progress": False}
+    call = functools.partial(prlmc_jax.numpyro.sample, jax.random.key(0), model, **options)
+    (_, first), (result, later) = timed(call), timed(call)
+    return Timing(first - later, later, "" if result.diagnostics.finished else ">")
+
+
+def ours_under_vmap(model: Callable[..., None], data: tuple[jax.Array, ...]) -> Timing:
+    def fit(key: jax.Array, *data: jax.Array) -> Any:
+        return prlmc_jax.numpyro.sample(key, model, args=data, num_draws=DRAWS_OF_A_FIT).draws
+
+    keys, fits = jax.random.split(jax.random.key(0), len(data[0])), jax.jit(jax.vmap(fit))
+    (_, first), (draws, later) = timed(fits, keys, *data), timed(fits, keys, *data)
+    shortfall = max(ESS / smallest_ess(draws), 1)
+    return Timing(first - later, later * shortfall, "~" * (shortfall > 1))
+
+
+def nuts(
+    model: Callable[..., None], data: Any, chains: int, is_dense: bool, seconds: float
+) -> Timing:
+    """One fit for each item along the data's first axis. It runs in blocks, to stop in time."""
+    began = time.perf_counter()
+    one = jax.tree.map(lambda part: part[0], data)
+    info = initialize_model(jax.random.key(0), model, dynamic_args=True, model_args=one)
+    init, step = hmc(potential_fn_gen=info.potential_fn, algo="NUTS")
+
+    def begin(key: jax.Array, data: Any) -> Any:
+        first, second = jax.random.split(key)
+        flat, unravel = jax.flatten_util.ravel_pytree(info.param_info.z)
+        start = unravel(jax.random.uniform(first, flat.shape, flat.dtype, -2, 2))
+        return init(start, WARMUP, dense_mass=is_dense, model_args=data, rng_key=second)
+
+    def block(state: Any, data: Any) -> Any:
+        def one_step(state: Any, _: None) -> Any:
+            state = step(state, model_args=data)
+            return state, info.postprocess_fn(*data)(state.z)
+
+        return jax.lax.scan(one_step, state, length=BLOCK)
+
+    def batched(fn: Callable[..., Any]) -> Any:
+        return jax.jit(jax.vmap(jax.vmap(fn, (0, None))))
+
+    state = batched(begin)(jax.random.split(jax.random.key(0), (len(data[0]), chains)), data)
+    advance = batched(block).lower(state, data).compile()
+    compiling, warming, drawing, ess, blocks = time.perf_counter() - began, 0.0, 0.0, 0.0, []
+    for _ in range(WARMUP // BLOCK):
+        (state, _), taken = timed(advance, state, data)
+        if (warming := warming + taken) > seconds:
+            return Timing(compiling, warming, ">")
+    while not ess >= ESS and (warming + drawing < seconds or not ess > 0):
+        for _ in range(max(2, len(blocks) // 8)):
+            (state, draws), taken = timed(advance, state, data)
+            drawing += taken
+            blocks.append(jax.device_get(draws))
+        ess = smallest_ess(jax.tree.map(lambda *parts: np.concatenate(parts, axis=2), *blocks))
+    return Timing(compiling, warming + drawing * max(ESS / ess, 1), "~" * (ess < ESS))
+
+
+def lines(sizes: Sizes) -> Iterator[str]:
+    yield LEGEND
+    header = ["ours, first call", "later", "NUTS, first call", "later", "NUTS over ours, later"]
+    yield tables.table(["seconds, in 32 bits", *header], [])
+
+    def line(name: str, we: Timing, they: Timing) -> str:
+        ratio = they.mark + tables.number(they.seconds / we.seconds)
+        return tables.line([name, *we.cells(), *they.cells(), ratio])
+
+    singles = {
+        "eight schools": (models.schools, models.schools_data()),
+        f"logistic, {sizes.rows:,} rows": (models.logistic, models.logistic_data(sizes.rows)),
+        f"multilevel, {sizes.groups:,} groups": (
+            models.multilevel,
+            models.multilevel_data(sizes.groups),
+        ),
+    }
+    for name, (model, arrays) in singles.items():
+        data, is_dense = jax.device_put(arrays), model is not models.multilevel
+        alone = tuple(jnp.expand_dims(part, 0) for part in data)
+        we = ours(model, data)
+        yield line(name, we, nuts(model, alone, sizes.nuts_chains, is_dense, sizes.nuts_seconds))
+    if sizes.fits:
+        data = jax.device_put(models.regressions_data(sizes.fits))
+        we = ours_under_vmap(models.regression, data)
+        they = nuts(models.regression, data, 4, True, sizes.nuts_seconds)
+        yield line(f"{sizes.fits:,} regressions under vmap", we, they)
