@@ -3,7 +3,8 @@
 The series are `sample(width=w)`, which splits the width itself; every fixed split with no more
 midpoints than chains, of which one midpoint is "chains alone"; and framed ChEES with w chains, at
 the better of the race's warm-up and half of it. Runs are counted and judged as in the race, and
-merged with those saved, so any series can be run again alone.
+merged with those saved, so any series can be run again alone. Ours draw with the window, so that
+the split holds throughout.
 """
 
 import argparse
@@ -37,10 +38,10 @@ def samplers(series: str, target: str, width: int) -> list[str]:
         warmup = recipe("chees_expert", target).settings["warmup"]
         return [f"chees_expert+chains={width}+warmup={steps}" for steps in (warmup, warmup // 2)]
     if series == "chosen":
-        return [f"{OURS}+width={width}"]
+        return [f"{OURS}+width={width}+exact=false"]
     most = math.isqrt(width) if series == "splits" else 1
     midpoints = [2**power for power in range(most.bit_length()) if width % 2**power == 0]
-    return [f"{OURS}_{width // each}x{each}" for each in midpoints]
+    return [f"{OURS}_{width // each}x{each}+exact=false" for each in midpoints]
 
 
 def best(cells: Cells, series: str, target: str, width: int) -> tuple[float, str]:
@@ -62,7 +63,8 @@ def table(cells: Cells, names: list[str], widths: list[int]) -> str:
             figures = [rounds for rounds, _ in found.values()]
             figures.append(found["chosen"][0] / found["splits"][0])
             entries = ["–" if math.isnan(value) else tables.number(value) for value in figures]
-            lines.append([name, f"{width:,}", *entries, found["splits"][1].partition("_")[2]])
+            split = found["splits"][1].partition("_")[2].partition("+")[0]
+            lines.append([name, f"{width:,}", *entries, split])
     labels = [label for label, _ in SERIES.values()]
     return tables.table(["target", "width", *labels, "× the best split", "which is"], lines)
 

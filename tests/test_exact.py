@@ -1,5 +1,6 @@
 """The default draws are exact, through each way in, and say so when they cannot be."""
 
+import arviz
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +12,7 @@ from benchmarks import quiet
 from benchmarks.targets import awkward
 from prlmc_jax import SamplingWarning
 from prlmc_jax.result import from_record, record_of
+from prlmc_jax.results.convergence import ess_of_mean
 from prlmc_jax.sampler import metropolis, stages
 from tests import densities
 from tests.expect import ERRORS, assert_law, assert_moments
@@ -163,6 +165,21 @@ def test_many_small_jumps_do_not_pass_for_rounding():
         assert abs(z_score("change point")) < ERRORS
 
 
+@pytest.mark.slow
+def test_the_ess_predicts_the_spread_of_repeated_runs():
+    """The jump keeps the step short, so that a walker's draws are correlated."""
+    case, errors = awkward.CASES["central jump"](), []
+    for seed in range(25):
+        options = {"args": case.args, "num_draws": 200}
+        x = np.asarray(
+            quiet.sample(jax.random.key(seed), case.logdensity, np.ones(4), **options).draws
+        )
+        values = np.dstack([case.errors(x), x[..., 1:]])  # Each has a mean of 0 and an sd of 1.
+        theirs = [arviz.ess(values[..., i], method="mean") for i in range(4)]
+        errors.append(values.mean(axis=(0, 1)) ** 2 * np.stack([ess_of_mean(values), theirs]))
+    assert np.abs(np.mean(errors, axis=(0, 2)) - 1).max() < ERRORS * np.sqrt(2 / 100)
+
+
 def test_a_chain_that_stops_accepting_is_reported(result):
     record = jax.device_get(record_of(result))
     draws = jax.tree.map(np.array, record.draws)
@@ -184,14 +201,15 @@ def test_a_run_changes_its_kernel_only_when_asked_and_then_drops_its_draws():
     assert resume(exact, exact=False, num_draws=20).draws["mean"].shape == (16, 20, 3)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_a_run_that_is_cut_short_at_any_round_resumes_exactly(dtype):
+def test_a_run_that_is_cut_short_at_any_round_resumes_exactly():
+    """In 32 bits, where the hand-over also measures the rounding."""
+
     def normal(x):
         return -(x**2) / 2
 
     for max_rounds in range(8, 26):
         with pytest.warns(SamplingWarning, match="max_rounds"):
-            short = prlmc_jax.sample(KEY, normal, dtype(1), max_rounds=max_rounds)
+            short = prlmc_jax.sample(KEY, normal, np.float32(1), max_rounds=max_rounds)
         assert short.rounds <= max_rounds
         longer = prlmc_jax.resume(short, normal, num_draws=100)
         assert longer.draws.shape == (16, short.draws.shape[1] + 100)

@@ -72,11 +72,11 @@ def test_uniformity_rejects_wrong_fits_and_seldom_right_ones(mean, sd, low, high
 def test_the_best_split_is_the_quickest_that_was_right():
     runs = {"64x1": (FINISHED, 90), "32x2": (WRONG, 10), "8x8": (FINISHED, 70)}
     cells = {
-        (f"prlmc_{split}", "gp"): {"runs": [{"status": status, "rounds": rounds}]}
+        (f"prlmc_{split}+exact=false", "gp"): {"runs": [{"status": status, "rounds": rounds}]}
         for split, (status, rounds) in runs.items()
     }
-    assert width.best(cells, "splits", "gp", 64) == (70, "prlmc_8x8")
-    assert width.best(cells, "chains", "gp", 64) == (90, "prlmc_64x1")
+    assert width.best(cells, "splits", "gp", 64) == (70, "prlmc_8x8+exact=false")
+    assert width.best(cells, "chains", "gp", 64) == (90, "prlmc_64x1+exact=false")
 
 
 def test_a_later_call_pays_for_what_it_compiles_again():
