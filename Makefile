@@ -9,13 +9,16 @@ unexport PYTHONDONTWRITEBYTECODE
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --editable
 
-.PHONY: run test test-install lint docs race
+.PHONY: run test test-long test-install lint docs race
 
 run: $(VENV)/has-package
 	$(BIN)/python -m prlmc_jax
 
 test: $(VENV)/has-test
 	$(BIN)/python -m pytest $(PYTEST_ARGS)
+
+test-long: $(VENV)/has-test
+	$(BIN)/python -m pytest -m long $(PYTEST_ARGS)
 
 test-install: $(VENV)/has-test
 	$(BIN)/python -m pytest -q -p no:cacheprovider --durations=5 -m install tests/test_package.py

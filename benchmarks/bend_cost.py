@@ -13,31 +13,31 @@ import numpy as np
 from benchmarks import accuracy, targets
 from benchmarks.race import machine, tables
 from benchmarks.race.measure import ESS
-from prlmc_jax.geometry import bend, bending
+from prlmc_jax.adaptation.bend_fit import fitting, validation
 from prlmc_jax.model.batching import Point
-from prlmc_jax.sampler import rebend
+from prlmc_jax.transport import bend
 
 SEEDS = 5
 
 
 def measure(size: int) -> list[str]:
-    rng, count = np.random.default_rng(0), bending.num_points(size)
+    rng, count = np.random.default_rng(0), fitting.num_points(size)
     v, z = rng.uniform(-1, 1, (count, 1)), rng.normal(size=(count, size - 1))
     sd, by_v = np.exp(v / 2), v / 9 + (1 - z**2).sum(axis=1, keepdims=True) / 2
     points = Point(np.hstack([v, sd * z]), np.zeros(count), np.hstack([by_v, z / sd]))
     tracemalloc.start()
     began = time.perf_counter()
     with np.errstate(all="ignore"):
-        fitted = bending.fit(points, bend.straight(np.zeros(size)))
+        fitted = fitting.fit(points, bend.straight(np.zeros(size)))
     seconds, (_, peak) = time.perf_counter() - began, tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    found = (fitted.lineage.parents[1:] == 0).any(axis=1).mean()
+    found = (fitted.triangular.parents[1:] == 0).any(axis=1).mean()
     return [f"{size:,}", str(count), f"{seconds:.2f}", f"{peak / 2**20:.0f}", f"{found:.0%}"]
 
 
 def in_runs(name: str) -> list[str]:
     """The seconds that runs with the defaults spend on fitting bends and judging them."""
-    target, attempted, spent = targets.load(name), rebend.attempted, []
+    target, attempted, spent = targets.load(name), validation.attempted, []
 
     def timed(*arguments: Any) -> Any:
         began = time.perf_counter()
@@ -45,7 +45,7 @@ def in_runs(name: str) -> list[str]:
         spent[-1] += time.perf_counter() - began
         return found
 
-    with mock.patch.object(rebend, "attempted", timed):
+    with mock.patch.object(validation, "attempted", timed):
         for seed in range(SEEDS):
             spent.append(0.0)
             accuracy.run(target, seed, target_ess=ESS)

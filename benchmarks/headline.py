@@ -4,7 +4,6 @@
 - irt: the same on the item-response model, against framed ChEES and nutpie's two mass matrices.
 - small: the first call, a later call and the peak memory on four small posteriors, where
   compilation dominates, against NumPyro's NUTS, framed ChEES and nutpie.
-- compiled: a later call on those four under `jax.jit`, with as many draws, beside one on the host.
 - round: the time of one round on the large regression, against the bare batched gradient, without
   and with the density's value, which `sample` needs for its checks.
 
@@ -24,7 +23,7 @@ import jax
 import numpy as np
 
 import prlmc_jax
-from benchmarks import OUTPUT, quiet, targets
+from benchmarks import OUTPUT, targets
 from benchmarks.race import machine, tables
 from benchmarks.race.measure import ESS, FINISHED, Job, Record, count, retime
 from benchmarks.race.results import Results, spread
@@ -87,9 +86,9 @@ def call_costs(cell: Record) -> tuple[float, float, float]:
     return first.get("cold_seconds", math.nan), median, first.get("peak_mib", math.nan)
 
 
-def small_race(names: list[str], seeds: int, keep_peers: bool) -> str:
+def small_race(names: list[str], peers: list[str], seeds: int, keep_peers: bool) -> str:
     """Tables of each call's costs, and of ours over each peer's, as geometric means."""
-    lines, costs = [], {sampler: [] for sampler in (OURS, *SMALL_PEERS)}
+    lines, costs = [], {sampler: [] for sampler in (OURS, *peers)}
     for name in names:
         for sampler, found in costs.items():
             cell = measured(sampler, name, seeds, keep_peers, fresh=False)
@@ -98,32 +97,18 @@ def small_race(names: list[str], seeds: int, keep_peers: bool) -> str:
     means = {
         sampler: np.prod(found, axis=0) ** (1 / len(names)) for sampler, found in costs.items()
     }
-    ratios = [[peer, *map(tables.number, means[OURS] / means[peer])] for peer in SMALL_PEERS]
+    ratios = [[peer, *map(tables.number, means[OURS] / means[peer])] for peer in peers]
     headings = ["first call, s", "later call, s", "peak MiB"]
     each = tables.table(["target", "sampler", "outcome", *headings], lines)
     return f"{each}\n\n{tables.table(['ours over', 'first call', 'later call', 'memory'], ratios)}"
-
-
-def compiled_costs(name: str, seeds: int) -> list[str]:
-    """Seconds of a first call under `jit`, of a later one, and of a later one on the host."""
-    target = targets.load(name)
-
-    def sample(key: jax.Array, start: jax.Array, **length: int) -> jax.Array:
-        return quiet.sample(key, target.logdensity, start, args=target.args, **length).draws
-
-    inputs = [(jax.random.key(seed), target.random_start(seed)) for seed in range(seeds + 1)]
-    host = partial(sample, num_draws=sample(*inputs[0], target_ess=ESS).shape[1])
-    calls = jax.jit(host), host
-    times = np.array([[_seconds(partial(call, *each)) for call in calls] for each in inputs])
-    return [name, *map(tables.number, (times[0, 0], *np.median(times[1:], axis=0)))]
 
 
 def round_cost(target: targets.Target, repeats: int) -> tuple[int, dict[str, list[float]]]:
     """The width of a round of sampling, its seconds, and those of the bare gradient as wide.
 
     A round's time is the difference between a long run and a short one with the same key, over
-    the difference in their rounds, so that warm-up cancels. Under `jit`, with only the draws
-    returned, that is the round alone. With `target_ess` it includes the host's ESS and R-hat.
+    the difference in their rounds, so that warm-up cancels. With `target_ess` it includes the
+    host's repeated checks of the ESS.
     """
     args, density = jax.device_put(target.args), target.logdensity
 
@@ -132,7 +117,7 @@ def round_cost(target: targets.Target, repeats: int) -> tuple[int, dict[str, lis
         result = prlmc_jax.sample(key, density, target.start, args=args, progress=False, **length)
         return result.draws, result.rounds, result.gradients // result.rounds
 
-    runs = [jax.jit(partial(sample, num_draws=count)) for count in (100, 500)]
+    runs = [partial(sample, num_draws=count) for count in (100, 500)]
     runs += [partial(sample, target_ess=ess) for ess in (ESS, 4 * ESS)]
     calls = [partial(run, args) for run in runs]
     draws, rounds, widths = zip(*(call() for call in calls), strict=True)  # This compiles them.
@@ -184,19 +169,18 @@ def _round_report(repeats: int) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.headline", description=__doc__)
-    parts = [*RACES, "small", "compiled", "round"]
+    parts = [*RACES, "small", "round"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--seeds", type=int, default=5, help="also the repeats of a round's time")
-    parser.add_argument(
-        "--small", nargs="+", default=SMALL, help="the targets of small and compiled"
-    )
+    parser.add_argument("--small", nargs="+", default=SMALL, help="the targets of small")
+    parser.add_argument("--peers", nargs="+", default=SMALL_PEERS, help="and its peers")
     parser.add_argument("--keep-peers", action="store_true", help="reuse the peers' saved runs")
     options = parser.parse_args()
     if options.seeds < 1:
         parser.error(f"--seeds must be positive, got {options.seeds}.")
     races = [race for part, race in RACES.items() if part in options.parts]
     try:
-        small = targets.select(options.small) if {"small", "compiled"} & {*options.parts} else []
+        small = targets.select(options.small) if "small" in options.parts else []
     except (ValueError, FileNotFoundError) as error:
         parser.error(str(error))
 
@@ -204,13 +188,12 @@ def main() -> None:
     for race in races:
         print(cold_race(*race, options.seeds, options.keep_peers), end="\n\n", flush=True)
     if "small" in options.parts:
-        print(small_race(small, options.seeds, options.keep_peers), end="\n\n", flush=True)
+        print(
+            small_race(small, options.peers, options.seeds, options.keep_peers),
+            end="\n\n",
+            flush=True,
+        )
     # Last, because from here on this process holds the accelerator, if there is one.
-    if "compiled" in options.parts:
-        with jax.enable_x64(True):
-            lines = [compiled_costs(name, options.seeds) for name in small]
-        headings = ["target", "first under jit, s", "later under jit, s", "later on the host, s"]
-        print(tables.table(headings, lines), end="\n\n", flush=True)
     if "round" in options.parts:
         print(_round_report(options.seeds), end="\n\n")
     print(machine.in_words(machine.describe()))

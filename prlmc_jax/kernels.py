@@ -13,14 +13,15 @@ import jax.numpy as jnp
 from jax import lax
 from jax.tree_util import Partial
 
-from prlmc_jax.model import checks, memory, programs, streams
-from prlmc_jax.model.anywhere import own_rules
-from prlmc_jax.model.batching import Batching, Devices, varying, varying_axes
+from prlmc_jax.model.batching import Batching, varying, varying_axes
 from prlmc_jax.model.layout import Layout, PyTree, as_position
 from prlmc_jax.model.potential import LogDensity, flat_potential
 from prlmc_jax.model.tracing import lift, stage
 from prlmc_jax.picard import block, dynamics, slots
 from prlmc_jax.picard.slots import Grid
+from prlmc_jax.runtime import checks, memory, programs, streams
+from prlmc_jax.runtime.anywhere import own_rules
+from prlmc_jax.runtime.devices import Devices
 
 Scalar = float | jax.Array
 
@@ -187,7 +188,7 @@ def run(
         axes = varying_axes(*jax.make_jaxpr(algorithm.step)(key, state).out_avals)
         state = jax.tree.map(lambda leaf: varying(leaf, axes), state)
     step = _staged(algorithm.step, key, state)
-    return programs.call(_run, step, key, state, _Length(num_steps, thinning))  # type: ignore[no-any-return]
+    return programs.call(_run, step, key, state, _Length(num_steps, thinning))
 
 
 @jax.tree_util.register_static
@@ -263,7 +264,7 @@ def _build(
         nonlocal in_use
         staged = _staged(advance, key, state)
         in_use = staged.func
-        return programs.call(_call, batching.place(staged), key, state)
+        return programs.call(_call, batching.uploaded(staged), key, state)
 
     return SamplingAlgorithm(init, step)
 

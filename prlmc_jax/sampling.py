@@ -7,23 +7,23 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
-from prlmc_jax.driver import loop, starts
+from prlmc_jax.adaptation import warmup
+from prlmc_jax.driver import host, request, starts, traced
 from prlmc_jax.driver import width as widths
 from prlmc_jax.driver.random_starts import RandomStarts
-from prlmc_jax.driver.request import make_job
 from prlmc_jax.driver.width import Width
-from prlmc_jax.model import checks
-from prlmc_jax.model.anywhere import fetch, own_rules
-from prlmc_jax.model.batching import Batching, Devices, Setup
+from prlmc_jax.engine.setup import Choice, Setup
+from prlmc_jax.engine.snapshot import unsearched
+from prlmc_jax.model.batching import Batching
 from prlmc_jax.model.layout import Layout, PyTree
 from prlmc_jax.model.potential import LogDensity, potential_of
-from prlmc_jax.model.streams import key_data
-from prlmc_jax.result import Result, record_of
 from prlmc_jax.results.record import Form
-from prlmc_jax.sampler.snapshot import unsearched
-from prlmc_jax.sampler.tuning import Kernel
+from prlmc_jax.results.result import Result, from_record, record_of
+from prlmc_jax.runtime import checks
+from prlmc_jax.runtime.anywhere import fetch, own_rules
+from prlmc_jax.runtime.devices import Devices
+from prlmc_jax.runtime.streams import key_data
 
 
 def sample(
@@ -40,6 +40,7 @@ def sample(
     num_midpoints: int | None = None,
     target_bias: float = 0.02,
     max_rounds: int = 100_000,
+    max_seconds: float | None = None,
     progress: bool | None = None,
     start_per_chain: bool = False,
     thinning: int = 1,
@@ -55,7 +56,7 @@ def sample(
     `result.warnings()` afterwards.
 
     Args:
-        rng_key: A JAX key. The same key gives the same draws.
+        rng_key: A JAX key. The same key gives the same draws, where the device adds in one order.
         logdensity_fn: Called as `logdensity_fn(position, *args)`; returns one number. The
             position must be unconstrained.
         initial_position: Any pytree of numbers at which the density is finite.
@@ -72,6 +73,7 @@ def sample(
         target_bias: The relative error in variance to aim for where there is no Metropolis step,
             as in warm-up. An eighth of it halves the step.
         max_rounds: End the run after this many rounds, with a warning.
+        max_seconds: End it in the same way after this long, compiling included.
         progress: Whether to show a bar. By default only a long run does.
         start_per_chain: Read the first axis of every leaf of `initial_position` as chains.
         thinning: Space the draws this many times further apart.
@@ -90,26 +92,30 @@ def sample(
         >>> result.draws.shape, round(float(result.draws.mean()), 1)
         ((16, 1000), 3.0)
     """
-    key = key_data(checks.key(rng_key))
+    deadline, key = request.deadline(max_seconds), key_data(checks.key(rng_key))
     num_chains = None if num_chains is None else checks.count("num_chains", num_chains)
     target_bias = checks.positive("target_bias", target_bias)
     thinning = checks.count("thinning", thinning)
     source = initial_position if isinstance(initial_position, RandomStarts) else None
-    first = source.draw(np.int32(0)) if source else initial_position
+    first = source.first if source else initial_position
     layout, points = starts.flatten(first, start_per_chain, num_chains)
-    kernel, batching = Kernel.of(exact, layout.dtype), Batching.checked(devices, None, batch_size)
-    potential = potential_of(logdensity_fn, layout, args)
-    with own_rules():
-        timed = functools.partial(widths.timed, potential, batching, key, points, target_ess)
-        num_starts = len(points) if start_per_chain and not (source and source.are_alike) else None
-        setup = Setup(*widths.split(width, num_chains, num_midpoints, num_starts, timed), batching)
-        form = Form(layout, setup.num_midpoints, keep is None, keep)
-        chains = num_chains or num_starts or widths.DEFAULT_CHAINS
-        job = make_job(
-            potential, form, setup, chains, num_draws, target_ess, max_rounds, progress, checkpoint
-        )
-        snapshot = unsearched(key, setup, points, target_bias, thinning, kernel)
-        return loop.from_the_start(job, snapshot, points, source)
+    choice, batching = Choice.of(exact, layout.dtype), Batching.checked(devices, None, batch_size)
+    num_starts = len(points) if start_per_chain and not (source and source.are_alike) else None
+    with batching.tracing(args) as args:
+        potential = potential_of(logdensity_fn, layout, args)
+        with own_rules():
+            batching = batching.beside(potential)
+            timed = functools.partial(widths.timed, potential, batching, key, points, target_ess)
+            split = widths.split(width, num_chains, num_midpoints, num_starts, timed)
+            setup = Setup.of(*split, choice, batching)
+            form = Form(layout, split[1], choice, keep is None, keep)
+            chains = num_chains or num_starts or widths.DEFAULT_CHAINS
+            limits = num_draws, target_ess, max_rounds, deadline
+            job = request.make_job(potential, form, setup, chains, *limits, progress, checkpoint)
+            snapshot = unsearched(key, setup.num_chains, points, target_bias, thinning)
+            if checks.is_traced((snapshot, job.potential, job.recorder)):
+                return from_record(traced.sample(job, source, snapshot, points))
+            return host.sample(job, source, snapshot, points)
 
 
 def resume(
@@ -121,6 +127,7 @@ def resume(
     target_ess: float | None = None,
     exact: bool | None = None,
     max_rounds: int = 100_000,
+    max_seconds: float | None = None,
     progress: bool | None = None,
     keep: Callable[[PyTree], PyTree] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -129,8 +136,8 @@ def resume(
 ) -> Result:
     """Continue a run, and return its draws followed by the new ones.
 
-    `num_draws` and `max_rounds` count from here on; `target_ess` refers to all the draws. The
-    density and `args` must be those of the run. A loaded run that used `keep` needs it again.
+    `num_draws`, `max_rounds` and `max_seconds` count from here on; `target_ess` refers to all the
+    draws. The density and `args` must be the run's. A loaded run that used `keep` needs it again.
     `exact` is by default the run's. If it is not, the tuning carries over but the old draws do not,
     so that the two kinds never mix. The other arguments are those of `sample`.
 
@@ -141,27 +148,25 @@ def resume(
         >>> prlmc_jax.resume(result, logdensity, num_draws=50).draws.shape
         (16, 150)
     """
-    record = record_of(result)
+    deadline, record = request.deadline(max_seconds), record_of(result)
     form, snapshot, draws = record.form, fetch(record.snapshot), record.draws
     if keep is not None:
         form = dataclasses.replace(form, keep=keep)
     if form.stores_position != (form.keep is None):
         had = "did not use keep, so leave it out" if form.stores_position else "used keep: pass it"
         raise ValueError(f"The run {had} when you resume.")
-    batching, tuning = Batching.checked(devices, None, batch_size), snapshot.tuning
-    # A warm-up that was cut short begins again on the window, even if it had been handed over.
-    has_walkers = bool(snapshot.warm and tuning.is_exact)
-    setup = Setup(len(snapshot.positions), form.num_midpoints, batching, has_walkers)
     if exact is not None:
-        tuning = tuning.asking_for(Kernel.of(exact, form.layout.dtype))
+        form = dataclasses.replace(form, choice=Choice.of(exact, form.layout.dtype))
     last_round = int(snapshot.rounds) + checks.count("max_rounds", max_rounds)
-    potential = starts.potential_for_saved(logdensity_fn, form.layout, args)
-    with own_rules():
-        chains = len(draws.logdensity)
-        job = make_job(
-            potential, form, setup, chains, num_draws, target_ess, last_round, progress, checkpoint
-        )
-        if job.stored.leaves != Layout.of(draws.position, leading_axes=2).leaves:
-            raise ValueError("keep gives other shapes or types than the run stored. Pass the same.")
-        snapshot = starts.confirmed(job.potential, setup, snapshot)
-        return loop.on_host(job, snapshot._replace(tuning=tuning), record)
+    batching = Batching.checked(devices, None, batch_size)
+    split, chains = (len(snapshot.positions), form.num_midpoints), len(draws.logdensity)
+    with batching.tracing(args) as args:
+        potential = starts.potential_for_saved(logdensity_fn, form.layout, args)
+        with own_rules():
+            setup = Setup.of(*split, form.choice, batching.beside(potential))
+            limits = num_draws, target_ess, last_round, deadline
+            job = request.make_job(potential, form, setup, chains, *limits, progress, checkpoint)
+            if job.stored.leaves != Layout.of(draws.position, leading_axes=2).leaves:
+                raise ValueError("keep gives other shapes or types than the run's. Pass the same.")
+            snapshot = starts.confirmed(job.potential, setup, snapshot)
+            return host.go_on(job, warmup.resumed(setup, snapshot), record)

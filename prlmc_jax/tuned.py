@@ -7,16 +7,20 @@ import jax.numpy as jnp
 from jax import lax
 from jax.tree_util import Partial
 
+from prlmc_jax.engine.exact_kernel import ExactKernel
+from prlmc_jax.engine.kernel import Kernel
+from prlmc_jax.engine.round import Chains, begin, take
+from prlmc_jax.engine.snapshot import dealt, without_idle_mixture
+from prlmc_jax.engine.tuning import Tuning
+from prlmc_jax.engine.window_kernel import WindowKernel
 from prlmc_jax.kernels import SamplingAlgorithm
-from prlmc_jax.model import checks, memory, programs
-from prlmc_jax.model.anywhere import fetch, own_rules, select, when
-from prlmc_jax.model.batching import Batching, Devices, Point, Setup
+from prlmc_jax.model.batching import Batching, Point
 from prlmc_jax.model.layout import Layout, PyTree, as_position
 from prlmc_jax.model.potential import LogDensity, potential_of
-from prlmc_jax.result import Result
-from prlmc_jax.sampler.round import Chains, absorb, begin, evaluate, propose
-from prlmc_jax.sampler.snapshot import dealt
-from prlmc_jax.sampler.tuning import Kernel, Tuning
+from prlmc_jax.results.result import Result
+from prlmc_jax.runtime import checks, memory, programs
+from prlmc_jax.runtime.anywhere import constant, fetch, own_rules, select, when
+from prlmc_jax.runtime.devices import Devices
 from prlmc_jax.sampling import sample
 
 _DEFAULT_DRAWS = 200
@@ -64,11 +68,10 @@ def tune(
 
 
 def warm_start(result: Result) -> tuple[PyTree, Tuning]:
-    form, snapshot, draws, _ = result._record
-    positions, tuning = dealt(snapshot.positions, len(draws.logdensity)), snapshot.tuning
-    if not checks.is_traced(tuning):  # The choice is made, so only one kernel need be compiled.
-        tuning = tuning._replace(kernel=Kernel.EXACT if tuning.is_exact else Kernel.PICARD)
-    return form.layout.unflatten(positions), tuning
+    form, snapshot, draws, _ = record = result._record
+    snapshot = without_idle_mixture(snapshot)
+    positions = dealt(snapshot.positions, len(draws.logdensity))
+    return form.layout.unflatten(positions), snapshot.tuning._replace(is_exact=record.is_exact)
 
 
 def tuned_prklmc(
@@ -97,14 +100,12 @@ def tuned_prklmc(
     if not isinstance(tuning, Tuning):
         raise TypeError(f"tuning must be the second item that tune returns, but got {tuning!r}.")
     batching = Batching.checked(devices, None, batch_size)
-    window = Setup(1, checks.count("num_midpoints", num_midpoints), batching)
-    walker = Setup(1, 1, batching, exact=True)
-    setups = {Kernel.PICARD: (window,), Kernel.EXACT: (walker,)}.get(
-        tuning.kernel, (window, walker)
+    kernels: tuple[Kernel, ...] = (
+        WindowKernel(1, checks.count("num_midpoints", num_midpoints)),
+        ExactKernel(1),
     )
-    # A compiled step would prepare even an unused bend, which in a large model takes half its time.
-    is_straight = not checks.is_traced(tuning.bend) and not tuning.bend.is_used
-    lean = tuning._replace(bend=None) if is_straight else tuning  # type: ignore[arg-type]
+    if not checks.is_traced(tuning.is_exact):  # The choice is made, so only one need be compiled.
+        kernels = (kernels[bool(tuning.is_exact)],)
 
     def init(position: PyTree, rng_key: jax.Array | None = None) -> WindowState:
         position = jax.tree.map(jnp.asarray, as_position(position))
@@ -115,12 +116,13 @@ def tuned_prklmc(
                 f"is for {center.size} of type {center.dtype}. Pass one chain's position."
             )
         memory.require(
-            memory.of_slots(setups[0].width, layout), "The window", "Lower num_midpoints"
+            memory.of_slots(kernels[0].num_slots, layout), "The window", "Lower num_midpoints"
         )
         logdensity = jnp.asarray(logdensity_fn(position, *args), layout.dtype)
         with own_rules():
-            start = fetch((tuning, _unevaluated(layout, position, logdensity)))
-            chains = jax.tree.map(jnp.asarray, tuple(begin(setup, *start) for setup in setups))
+            known, point = fetch((tuning, _unevaluated(layout, position, logdensity)))
+            start = *known.located(point.position, constant([0.5], layout.dtype)), point
+            chains = jax.tree.map(jnp.asarray, tuple(begin(kernel, *start) for kernel in kernels))
         return WindowState(position, logdensity, _Kernels(chains, jnp.uint32(0)))
 
     def step(rng_key: jax.Array, state: WindowState) -> tuple[WindowState, WindowInfo]:
@@ -130,17 +132,17 @@ def tuned_prklmc(
         with own_rules():
             start = _unevaluated(layout, state.position, state.logdensity)
             checksum, chains, found = programs.checksum(potential), [], []
-            for setup, chain in zip(setups, state.chain.chains, strict=True):
+            for kernel, chain in zip(kernels, state.chain.chains, strict=True):
                 # A leaf of a narrower type is rounded, which must not pass for a change.
                 is_moved = (layout.join(layout.split(chain.point.position)) != start.position).any()
                 is_stale = is_moved | (checksum != state.chain.checksum)
-                inputs = key, setup, lean, chain, start, is_stale
+                inputs = key, kernel, batching, tuning, chain, start, is_stale
                 chain, info = programs.call(_next_draw, potential, *inputs)
                 chains.append(chain)
                 found.append((chain.point, info))
             (position, value, _), info = select(tuning.is_exact, found[-1], found[0])
-        kernels = _Kernels(tuple(chains), checksum)
-        return WindowState(layout.unflatten(position[0]), -value[0], kernels), info
+        both = _Kernels(tuple(chains), checksum)
+        return WindowState(layout.unflatten(position[0]), -value[0], both), info
 
     in_use: list[Any] = []  # A program with callbacks keeps its compiled code only while held.
     return SamplingAlgorithm(init, step)
@@ -154,7 +156,8 @@ def _unevaluated(layout: Layout, position: PyTree, logdensity: jax.Array) -> Poi
 def _next_draw(
     potential: Partial,
     key: jax.Array,
-    setup: Setup,
+    kernel: Kernel,
+    batching: Batching,
     tuning: Tuning,
     chain: Chains,
     start: Point,
@@ -168,13 +171,15 @@ def _next_draw(
     def one_round(carry: tuple[Chains, WindowInfo, jax.Array]) -> Any:
         chain, info, _ = carry
         round_key, room = jax.random.fold_in(key, info.rounds), jnp.ones(1, jnp.int32)
-        proposal, u = propose(tuning, chain)
-        evaluation = evaluate(potential, setup.batching, tuning.bend, u)
-        chain, found = absorb(round_key, tuning, chain, proposal, evaluation, room)
+        chain, found = take(potential, batching, kernel, round_key, tuning, chain, room)
         info = WindowInfo(info.is_divergent | found.moves.settled.diverged[0], info.rounds + 1)
         return chain, info, found.is_draw.any() | ~(tuning.step_size > 0)
 
-    chain = when(is_stale, lambda _: begin(setup, tuning, start), chain)
-    carry = chain, WindowInfo(jnp.array(False), jnp.int32(0)), tuning.is_exact != setup.exact
-    chain, info, _ = lax.while_loop(lambda carry: ~carry[2], one_round, carry)
+    def begun(_: Chains) -> Chains:
+        uniform = jax.random.uniform(key, (1,), start.value.dtype)
+        return begin(kernel, *tuning.located(start.position, uniform), start)
+
+    chain = when(is_stale, begun, chain)
+    carry = chain, WindowInfo(jnp.array(False), jnp.int32(0)), tuning.is_exact != kernel.is_exact
+    chain, info, _ = lax.while_loop(lambda carry: batching.agreed(~carry[2]), one_round, carry)
     return chain, info

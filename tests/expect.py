@@ -1,6 +1,7 @@
 """Compare draws with a known law, within their Monte Carlo error."""
 
 import numpy as np
+from jax.extend.core import subjaxprs
 
 from benchmarks.targets.ess import smallest_ess
 
@@ -29,3 +30,14 @@ def assert_law(draws, law, **options):
 def compilations(caplog):
     """What `jax.log_compiles` has logged of compiling, as against tracing."""
     return [line for line in caplog.messages if "ompil" in line]
+
+
+def assert_near(evidence, truth):
+    assert abs(evidence.value - truth) < ERRORS * evidence.error + 1e-9
+    assert evidence.error < 0.02
+
+
+def equations(program):
+    yield from program.eqns
+    for inner in subjaxprs(program):
+        yield from equations(inner)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import prlmc_jax
-from prlmc_jax.result import from_record, record_of
+from prlmc_jax.results.result import from_record, record_of
 
 MEAN = np.array([1.0, -2.0, 3.0])
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import prlmc_jax
-from prlmc_jax.geometry import bending
+from prlmc_jax.adaptation.bend_fit import fitting
 
 KEY = jax.random.key(0)
 DATA = np.array([-1.0, 0.0, 2.0])
@@ -28,5 +28,5 @@ def sample(key=KEY, **options):
 @contextlib.contextmanager
 def no_bend():
     """For a traced run that needs no bend, whose fit would be half of what it compiles."""
-    with mock.patch.object(bending, "LARGEST", 0):
+    with mock.patch.object(fitting, "LARGEST", 0):
         yield

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.extend.core import subjaxprs
 
 import prlmc_jax
-from prlmc_jax.geometry import frame
 from prlmc_jax.model.layout import Layout
 from prlmc_jax.model.potential import potential_of
+from prlmc_jax.transport import frame
+from tests.expect import equations
 from tests.models import no_bend
 
 KEY = jax.random.key(0)
@@ -22,12 +22,6 @@ PASSES_ON = re.compile(r"stablehlo\.(constant|convert)|func\.func|call @")
 def logdensity(x):
     """It has no matrix product, so any in a program is the library's."""
     return -jnp.sum(jnp.cosh(x))
-
-
-def equations(program):
-    yield from program.eqns
-    for inner in subjaxprs(program):
-        yield from equations(inner)
 
 
 def assert_fit_for_accelerators(fn, size, platforms=("cuda", "tpu")):
@@ -68,9 +62,11 @@ def test_every_kernel_lowers_in_float32_though_64_bits_are_enabled(name, argumen
     assert assert_fit_for_accelerators(lambda k, x: prlmc_jax.run(k, algorithm, x, 5), 3) == 0
 
 
-@pytest.mark.parametrize("size", [3, frame.LARGEST_DENSE + 1], ids=["dense", "low rank"])
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "x64", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["32 bits", "64 bits enabled"]
+    ("size", "x64"),
+    [(3, True), pytest.param(frame.LARGEST_DENSE + 1, False, marks=pytest.mark.long)],
+    ids=["dense, with 64 bits enabled", "low rank"],
 )
 def test_sample_lowers_in_float32(size, x64):
     def sample(key, start):
@@ -95,10 +91,14 @@ def closures():
         "jax": lambda x: -jnp.sum((on_device @ x) ** 2),
         "jitted": jitted,
         "jitted twice": jax.jit(lambda x: jitted(2 * x)),
+        "in a branch": lambda x: jax.lax.cond(x[0] > 0, jitted, jnp.sum, x),
+        "in a checkpoint": jax.checkpoint(jitted),
     }
 
 
-@pytest.mark.parametrize("kind", ["numpy", "jax", "jitted", "jitted twice"])
+@pytest.mark.parametrize(
+    "kind", ["numpy", "jax", "jitted", "jitted twice", "in a branch", "in a checkpoint"]
+)
 def test_the_potential_of_sample_takes_closed_over_data_as_an_argument(kind):
     start = np.ones(2)
     potential = potential_of(closures()[kind], Layout.of(start))

@@ -11,9 +11,10 @@ import prlmc_jax
 from benchmarks import quiet
 from benchmarks.targets import awkward
 from prlmc_jax import SamplingWarning
-from prlmc_jax.result import from_record, record_of
+from prlmc_jax.engine import ghmc, stage
+from prlmc_jax.engine import round as rounds
 from prlmc_jax.results.convergence import ess_of_mean
-from prlmc_jax.sampler import metropolis, stages
+from prlmc_jax.results.result import from_record, record_of
 from tests import densities
 from tests.expect import ERRORS, assert_law, assert_moments
 from tests.models import DATA, KEY, logdensity, no_bend, sample
@@ -76,11 +77,11 @@ def test_what_the_gradient_does_not_show_is_right_with_no_warning(name):
 @pytest.fixture(scope="class")
 def no_accept_step():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(metropolis, "_passes", lambda level, error: jnp.ones(len(level), bool))
-        # A function of its own has compiled code of its own.
-        absorb = stages._absorb._nested.__wrapped__
-        patch.setattr(stages, "_absorb", stages.compiled(lambda *args: absorb(*args)))
-        patch.setattr(stages, "_compiled", set())
+        patch.setattr(ghmc, "_passes", lambda level, error: jnp.ones(len(level), bool))
+        # New functions are traced and compiled anew.
+        absorb, loop = rounds._absorb.__wrapped__, stage._rounds
+        patch.setattr(rounds, "_absorb", jax.jit(lambda *args: absorb(*args)))
+        patch.setattr(stage, "_rounds", lambda *args: loop(*args))
         yield
 
 
@@ -225,7 +226,7 @@ def test_devices_give_the_same_draws():
 
 @pytest.mark.slow
 @no_bend()
-def test_under_jit_either_kernel_draws():
+def test_under_jit_either_kernel_draws_and_modes_are_held():
     """In 32 bits one program holds both kernels, and the density picks one."""
 
     def call(args):
@@ -237,6 +238,10 @@ def test_under_jit_either_kernel_draws():
     on_host = call(densities.args("normal"))
     np.testing.assert_allclose(exact.draws["a"], on_host.draws["a"], atol=0.01)
     assert "acceptance_rate" in exact.to_arviz().sample_stats
+
+    both = traced(densities.args("two modes"))
+    assert both.warnings() == []
+    assert_moments(both.draws["a"], 0, np.sqrt(101), kurtosis=10_603 / 101**2, bias=0)
 
     coarse = traced(densities.args("large constant"))
     assert (coarse.warnings(), coarse.diagnostics.acceptance_rate) == ([], 1)

@@ -82,23 +82,12 @@ def test_a_posterior_too_narrow_for_float32_suggests_64_bits_and_is_right_with_t
     assert_law(result.draws["a"], stats.norm(1e4, 1e-4))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", range(3))
-def test_chains_started_in_two_modes_stay_there_and_fail_r_hat(seed):
-    start = np.tile([-10.0, 10.0], 8), np.zeros(16)
-    said, result = complaints(
-        "two modes", start=start, start_per_chain=True, num_draws=100, seed=seed
-    )
-    assert "weights near 0.50, 0.50" in said
-    assert "R-hat" in said
-    assert "for a:" in said
-    assert (np.sign(result.draws["a"].mean(axis=1)) == np.sign(start[0])).all()
-
-
-def test_more_starts_than_the_width_all_keep_their_modes():
+def test_more_starts_than_the_width_give_the_whole_posterior():
     start = np.array([-10.0, -10, -10, -10, 10]), np.zeros(5)
-    _, result = complaints("two modes", start=start, start_per_chain=True, num_draws=50, width=4)
-    assert (np.sign(result.draws["a"]) == np.sign(start[0])[:, None]).all()
+    result = densities.sample(
+        "two modes", start=start, start_per_chain=True, num_draws=400, width=4
+    )
+    assert_moments(result.draws["a"], 0, np.sqrt(101), kurtosis=10_603 / 101**2, bias=0)
 
 
 @pytest.mark.slow

@@ -21,8 +21,10 @@ each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path
 CLAIMS = {
     "1_first_posterior": "gap.max() < 0.2 and result.rounds < leapfrogs / 10",
     "2_how_it_works": "errors[-1] < errors[0] / 20 and plan.guaranteed",
-    "3_numpyro_hierarchical": "result.warnings() and fit.sample_stats['diverging'].mean() < 0.01",
-    "4_accelerator_benchmark": "gap.max() < 0.3 and min(speeds.values()) > 0",
+    "3_numpyro_hierarchical": (
+        "result.diagnostics.mode_weights[1] > 0.4 and fit.sample_stats['diverging'].mean() < 0.01"
+    ),
+    "4_accelerator_benchmark": "gap.max() < 0.3 and min(speeds.values()) > 0 and benchmark",
 }
 
 
@@ -42,7 +44,11 @@ def kernel(tmp_path, monkeypatch):
 
 
 @pytest.mark.notebook
-@each_notebook
+@pytest.mark.parametrize(
+    "path",
+    [*NOTEBOOKS[:-1], pytest.param(NOTEBOOKS[-1], marks=pytest.mark.long)],
+    ids=lambda path: path.stem,
+)
 def test_a_notebook_runs_and_shows_what_it_claims(path, kernel, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     notebook.cells.append(nbformat.v4.new_code_cell(f"assert {CLAIMS[path.stem]}"))

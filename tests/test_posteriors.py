@@ -26,3 +26,14 @@ def test_a_real_posterior_is_quick_and_right(name):
     mean_error, sd_error = target.errors(sample(10_000).draws)
     assert mean_error < 0.07
     assert sd_error < 0.05
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not os.environ.get("POSTERIORDB"), reason="It needs posteriordb too.")
+@pytest.mark.parametrize("seed", [1, 8])
+def test_the_search_crosses_a_plateau_from_which_the_way_to_a_poor_mode_is_downhill(seed):
+    """From these starts the first climb ends in a mode with a 10¹⁴th of the mass."""
+    target = targets.load("lotka_volterra")
+    start, options = target.random_start(seed), {"args": target.args, "target_ess": 1000}
+    result = prlmc_jax.sample(jax.random.key(seed), target.logdensity, start, **options)
+    assert target.errors(result.draws)[0] < 4.5 / 1000**0.5

@@ -8,10 +8,6 @@ import pytest
 import prlmc_jax
 from benchmarks import targets
 from benchmarks.targets import awkward
-from prlmc_jax.model.anywhere import own_rules
-from prlmc_jax.model.batching import Setup
-from prlmc_jax.result import from_record, record_of
-from prlmc_jax.sampler import rebend, review, stages
 from tests.expect import ERRORS, assert_moments
 from tests.models import KEY
 
@@ -78,40 +74,6 @@ def test_a_bent_run_is_saved_and_resumed(result, options, tmp_path):
     assert_schools(jax.tree.map(lambda part: part[:, -100:], longer.draws))
 
 
-def with_tally(result, **totals):
-    record = jax.device_get(record_of(result))
-    snapshot = record.snapshot._replace(kept=record.snapshot.kept._replace(**totals))
-    return from_record(record._replace(snapshot=snapshot))
-
-
-@pytest.fixture
-def every_stage_bends_anew(monkeypatch):
-    monkeypatch.setattr(rebend, "no_look", lambda _: rebend.Look(np.True_, None, None))
-    monkeypatch.setattr(rebend, "attempted", lambda tuning, _: (tuning, np.True_))
-
-
-@pytest.mark.usefixtures("every_stage_bends_anew")
-@pytest.mark.parametrize(("divergences", "stays_warm"), [(0, True), (500, False)])
-def test_rough_draws_become_warm_up_once_there_is_a_better_bend(result, divergences, stays_warm):
-    rough = with_tally(result, divergences=np.int32(divergences))
-    setup, snapshot = Setup(64, 1, exact=True), jax.device_get(record_of(rough).snapshot)
-    with own_rules():
-        run = stages.start(setup, snapshot._replace(stage_length=np.int32(0)))
-        (run,) = review.reviewed(None, [setup], [run], 10**6, may_drop=True)
-    assert run.reviewed.warm == stays_warm
-
-
-@pytest.mark.usefixtures("every_stage_bends_anew")
-def test_a_resumed_run_keeps_even_rough_draws(result):
-    record = record_of(with_tally(result, divergences=np.int32(500)))
-    rough = from_record(
-        record._replace(snapshot=record.snapshot._replace(stage_length=np.int32(8)))
-    )
-    with pytest.warns(prlmc_jax.SamplingWarning, match="500 divergences"):
-        longer = prlmc_jax.resume(rough, schools, num_draws=20)
-    np.testing.assert_array_equal(longer.draws["mu"][:, :-20], result.draws["mu"])
-
-
 def test_a_bent_tuning_serves_a_users_own_loop(result):
     positions, tuning = prlmc_jax.tuned.warm_start(result)
     algorithm = prlmc_jax.tuned_prklmc(schools, tuning)
@@ -137,7 +99,7 @@ def test_a_curved_ridge_is_followed():
     assert result.rounds < 700
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_scale_is_found_among_more_children_of_a_mean_than_there_are_candidates():
     """This search ends far down the neck, where all 200 effects move with their mean."""
     case = awkward.groups(200, 0.3)

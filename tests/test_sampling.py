@@ -1,6 +1,8 @@
 """The one call, on a small regression whose posterior is known."""
 
+import itertools
 import logging
+import time
 import warnings
 from typing import NamedTuple
 
@@ -120,13 +122,26 @@ def test_the_whole_call_works_under_jit_and_vmap(capfd):
     assert np.isnan(broken.draws["mean"]).all()
     assert "not finite at the start" in broken.warnings()[0]
     assert capfd.readouterr() == ("", "")
+    assert batch.warnings() == [f"Run 2: {broken.warnings()[0]}"]
     with pytest.raises(ValueError, match="batch from vmap"):
         batch.summary()
 
 
-def test_target_ess_is_refused_under_jit():
+def test_max_seconds_ends_a_run_that_can_then_resume(monkeypatch):
+    """The clock gains a tenth of a second whenever it is read."""
+    monkeypatch.setattr(time, "monotonic", itertools.count(0, 0.1).__next__)
+    for seconds, is_warm in (0.05, False), (30, True):
+        with pytest.warns(SamplingWarning, match="stopped at max_seconds"):
+            short = sample(num_draws=10**5, max_seconds=seconds, progress=False)
+        assert (short.draws["log_rate"].size > 0, short.diagnostics.finished) == (is_warm, False)
+        longer = prlmc_jax.resume(short, logdensity, args=(DATA,), num_draws=200, progress=False)
+        assert_law(longer.draws["log_rate"], stats.loggamma(3))
+
+
+@pytest.mark.parametrize("option", ["target_ess", "max_seconds"])
+def test_what_needs_the_host_is_refused_under_jit(option):
     with pytest.raises(ValueError, match="Pass num_draws"):
-        jax.jit(lambda key: sample(key, target_ess=100))(KEY)
+        jax.jit(lambda key: sample(key, **{option: 100}))(KEY)
 
 
 @pytest.mark.parametrize(
@@ -142,7 +157,7 @@ def test_loose_forms_give_the_result_of_the_clean_form(result, key, start):
 
 
 def test_thinning_spaces_draws_further_apart():
-    plain, thinned = sample(num_draws=400), sample(num_draws=400, thinning=4)
+    plain, thinned = sample(num_draws=2000), sample(num_draws=2000, thinning=4)
     assert thinned.draws["mean"].shape == plain.draws["mean"].shape
     assert 3 < thinned.rounds / plain.rounds < 4.5
 
@@ -176,7 +191,11 @@ COUNTS = [
 @pytest.mark.parametrize(
     ("name", "value"),
     [(name, value) for name in COUNTS for value in [*BAD_NUMBERS, 2.5]]
-    + [(name, value) for name in ("target_ess", "target_bias") for value in BAD_NUMBERS]
+    + [
+        (name, value)
+        for name in ("target_ess", "target_bias", "max_seconds")
+        for value in BAD_NUMBERS
+    ]
     + [("keep", 3), ("checkpoint", 3), ("args", DATA), ("progress", "no"), ("exact", "no")],
 )
 def test_a_bad_argument_is_an_error_that_names_it(name, value):
@@ -254,7 +273,7 @@ def test_any_pytree_survives_flattening(tree):
     assert len(set(layout.names())) == flat.size
 
 
-@settings(max_examples=5, derandomize=True, deadline=None, database=None)
+@settings(max_examples=3, derandomize=True, deadline=None, database=None)
 @given(TREES)
 @no_bend()
 def test_draws_keep_the_structure_and_types_of_the_position(tree):

@@ -34,6 +34,13 @@ def test_a_clean_model_samples_saves_and_resumes_with_every_check_on(tmp_path):
     assert_moments(result.draws, DATA, 1)
 
 
+def test_no_transfer_of_the_librarys_own_trips_the_guard():
+    data = jax.device_put(DATA)
+    with jax.transfer_guard("disallow"):
+        result = prlmc_jax.sample(KEY, logdensity, START, args=(data,), target_ess=500)
+    assert_moments(result.draws["mean"], DATA, 1)
+
+
 def test_the_kernels_run_with_every_check_on():
     def density(position):
         return logdensity(position, DATA)
@@ -63,7 +70,7 @@ def test_keys_of_every_implementation_give_right_and_distinct_draws(impl):
         keys = [jax.random.key(seed, impl=impl) for seed in (5, 5 + 2**31)]
     except ValueError:
         pytest.skip(f"This release of JAX has no {impl}.")
-    first, second = (sample(key, num_draws=100).draws["log_rate"] for key in keys)
+    first, second = (sample(key, num_draws=400).draws["log_rate"] for key in keys)
     assert not np.isin(first, second).any()
     assert_law(first, stats.loggamma(3))
 

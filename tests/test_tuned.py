@@ -7,7 +7,6 @@ import pytest
 from scipy import stats
 
 import prlmc_jax
-from prlmc_jax.sampler.tuning import Kernel
 from tests.expect import assert_law, assert_moments
 from tests.models import DATA, KEY, START, logdensity
 
@@ -98,7 +97,7 @@ def test_a_replaced_position_is_where_the_chain_goes_on(standard):
 @pytest.mark.parametrize("is_exact", [True, False])
 def test_a_traced_tuning_runs_the_kernel_that_its_warm_up_chose(standard, is_exact):
     """Only the accept step sees a jump."""
-    tuning = standard._replace(kernel=Kernel.AUTO, is_exact=np.bool_(is_exact))
+    tuning = standard._replace(is_exact=np.bool_(is_exact))
 
     def draws(tuning):
         algorithm = prlmc_jax.tuned_prklmc(lambda x: -x @ x / 2 + (x[0] > 0), tuning)

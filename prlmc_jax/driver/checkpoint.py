@@ -8,9 +8,9 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from prlmc_jax.model import checks
 from prlmc_jax.results import npz
 from prlmc_jax.results.record import Record
+from prlmc_jax.runtime import checks
 
 _SECONDS_BETWEEN_SAVES = 2.0
 
@@ -56,7 +56,7 @@ def _is_part_of(path: Path, record: Record) -> bool:
     except (OSError, ValueError):
         return False
     ours, theirs = (jax.tree.leaves(each.reached()) for each in (record, saved))
-    return (
+    return bool(
         np.array_equal(saved.snapshot.key, record.snapshot.key)
         and saved.snapshot.rounds <= record.snapshot.rounds
         and len(ours) == len(theirs)

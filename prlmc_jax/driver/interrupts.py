@@ -1,4 +1,4 @@
-"""Ctrl-C as a request to stop at the end of a round, on every host that shares the run."""
+"""Ctrl-C as a request to stop after the rounds in hand, on every host that shares the run."""
 
 import contextlib
 import signal
@@ -21,10 +21,6 @@ class Interrupts:
     def end(self) -> None:
         """From here on a Ctrl-C could only lose the draws, which are about to be returned."""
         self._has_ended = True
-
-    def allow_a_round(self) -> bool:
-        """One of several hosts must go on until all can agree, or the others would wait for it."""
-        return not self._is_noted or self._batching.spans_hosts
 
     def is_agreed(self) -> bool:
         return self._batching.any_host(self._is_noted)

@@ -1,17 +1,18 @@
 """Starts that a modelling language draws, and draws again where the density is not finite."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import numpy as np
 from jax.tree_util import Partial
 
-from prlmc_jax.driver.request import Job
-from prlmc_jax.model.anywhere import Array, fetch, select, when, while_loop
-from prlmc_jax.model.batching import Setup, in_batches
+from prlmc_jax.adaptation import stuck_chains
+from prlmc_jax.driver.starts import flatten
+from prlmc_jax.model.batching import Point
 from prlmc_jax.model.layout import Layout, PyTree
-from prlmc_jax.sampler import strays
-from prlmc_jax.sampler.snapshot import Snapshot, searched
+from prlmc_jax.runtime.anywhere import Array, constant, fetch, integer, select, when, while_loop
+from prlmc_jax.runtime.checks import is_traced
 
 _MOST_ATTEMPTS = 100  # as in NumPyro
 
@@ -24,14 +25,23 @@ class RandomStarts:
     refusal: Callable[[PyTree], Exception]  # for one chain's start that stayed bad
     are_alike: bool = True  # If not, the user has placed each chain.
 
+    @functools.cached_property
+    def first(self) -> PyTree:
+        return self.draw(integer(0))
+
+    @property
+    def layout(self) -> Layout:
+        return flatten(self.first, True, None)[0]
+
     def finite(
-        self, potential: Partial, setup: Setup, layout: Layout, rows: Array
+        self, evaluate: Callable[[Array], Point], rows: Array, reads: Partial
     ) -> tuple[Array, Array]:
-        """The `rows` of attempt 0, with any that are not finite replaced; and the rounds taken.
+        """The `rows` of attempt 0, with any that are not finite replaced; and the attempts made.
 
         Among starts that are alike, a good one replaces a bad one. Under `jit` all may stay bad,
         and the search then finds them so.
         """
+        layout = self.layout
 
         def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             rows, is_good, count = carry
@@ -40,7 +50,7 @@ class RandomStarts:
                 return select(is_good, rows, layout.flatten(self.draw(count)))
 
             rows = when(count > 0, redrawn, rows)
-            return rows, in_batches(potential, setup, rows).is_finite(), count + 1
+            return rows, evaluate(rows).is_finite(), count + 1
 
         def goes_on(carry: tuple[Array, Array, Array]) -> Array:
             return ~is_enough(carry[1]) & (carry[2] < _MOST_ATTEMPTS)
@@ -48,20 +58,9 @@ class RandomStarts:
         def is_enough(is_good: Array) -> Array:
             return is_good.any() if self.are_alike else is_good.all()
 
-        carry = rows, np.zeros(len(rows), bool), np.int32(0)
-        rows, is_good, count = fetch(while_loop(goes_on, attempt, carry, reads=potential))
-        if isinstance(is_good, np.ndarray) and not is_enough(is_good):
+        carry = rows, constant(np.zeros(len(rows), bool)), integer(0)
+        rows, is_good, count = fetch(while_loop(goes_on, attempt, carry, reads=reads))
+        if not is_traced(is_good) and not is_enough(is_good):
             raise self.refusal(layout.unflatten(rows[np.argmin(is_good)]))
-        rows = rows[strays.sources(~is_good & is_good.any())]
-        return rows, count * -(-len(rows) // setup.width)
-
-
-def searched_from(
-    source: RandomStarts | None, job: Job, snapshot: Snapshot, rows: Array, max_rounds: Array
-) -> Snapshot:
-    """The snapshot after the search, from the `source` if there is one, and else from `rows`."""
-    if source is None:
-        return searched(job.potential, job.setup, snapshot, rows, max_rounds)
-    rows, rounds = source.finite(job.potential, job.setup, job.form.layout, rows)
-    snapshot = snapshot._replace(rounds=rounds)
-    return searched(job.potential, job.setup, snapshot, rows, max_rounds, source.are_alike)
+        rows = rows[stuck_chains.sources(~is_good & is_good.any())]
+        return rows, count

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import os
+import time
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -12,14 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from prlmc_jax.model import checks, memory, programs
-from prlmc_jax.model.batching import Setup
+from prlmc_jax.driver.width import require_room
+from prlmc_jax.engine.kernel import Kernel
+from prlmc_jax.engine.round import Draw
+from prlmc_jax.engine.setup import Setup
+from prlmc_jax.engine.snapshot import MOST_ROUNDS, Snapshot, with_chains
 from prlmc_jax.model.layout import Layout
 from prlmc_jax.model.potential import recorder_of
 from prlmc_jax.results import npz
-from prlmc_jax.results.record import Ending, Form, Record
-from prlmc_jax.sampler.round import Draw
-from prlmc_jax.sampler.snapshot import MOST_ROUNDS, Snapshot
+from prlmc_jax.results.record import Form, Record
+from prlmc_jax.runtime import checks, memory
+from prlmc_jax.runtime.anywhere import Array
 
 DEFAULT_DRAWS = 1000
 
@@ -35,23 +39,20 @@ class Job:
     recorder: Partial
     stored: Layout
     form: Form
-    setup: Setup  # that the run begins with
+    setup: Setup
     num_chains: int  # of the result
     num_draws: int | None
     target_ess: float | None
     max_rounds: int
+    deadline: float | None  # by `time.monotonic`
     progress: bool | None
     checkpoint: Path | None
 
-    def store(self, draws: Draw) -> Draw:
-        """What is stored of draws of the flat position, with leading axes (chain, draw)."""
-        if self.form.stores_position:
-            return draws._replace(position=self.stored.split(draws.position))
-        return draws._replace(position=programs.call(_recorded, self.recorder, draws.position))
+    def has_time(self) -> bool:
+        return self.deadline is None or time.monotonic() < self.deadline
 
-    def blank(self, num_chains: int, num_draws: int, xp: ModuleType) -> Draw:
+    def blank(self, shape: tuple[int, ...], xp: ModuleType) -> Draw:
         """Room for draws, in NumPy or in JAX, filled with NaN."""
-        shape = num_chains, num_draws
 
         def missing(leaf: jax.ShapeDtypeStruct) -> Any:
             filler = np.nan if jnp.issubdtype(leaf.dtype, jnp.inexact) else 0
@@ -61,8 +62,10 @@ class Job:
         position = list(map(missing, self.stored.leaves))
         return Draw(position, number, xp.zeros(shape, bool), number, number)
 
-    def record(self, setup: Setup, snapshot: Snapshot, draws: Draw, ending: Ending | Any) -> Record:
-        form = dataclasses.replace(self.form, num_midpoints=setup.num_midpoints)
+    def record(self, kernel: Kernel, snapshot: Snapshot, draws: Draw, ending: Array) -> Record:
+        """A record, from which the run would go on with as many chains as this `kernel` has."""
+        form = dataclasses.replace(self.form, num_midpoints=kernel.num_slots)
+        snapshot = with_chains(snapshot, kernel.num_chains)
         draws = draws._replace(position=self.stored.structure.unflatten(draws.position))
         return Record(form, snapshot, draws, ending)
 
@@ -75,6 +78,7 @@ def make_job(
     num_draws: int | None,
     target_ess: float | None,
     max_rounds: int,
+    deadline: float | None,
     progress: bool | None,
     checkpoint: str | os.PathLike[str] | None,
 ) -> Job:
@@ -87,8 +91,8 @@ def make_job(
         num_draws = checks.count("num_draws", DEFAULT_DRAWS if num_draws is None else num_draws)
     else:
         target_ess = checks.positive("target_ess", target_ess)
-    remedy = "Lower width, num_chains or num_midpoints"
-    memory.require(memory.of_slots(setup.width, form.layout), "The window", remedy)
+    batching = setup.batching
+    require_room(setup, form.layout)
     recorder, stored = recorder_of(form.keep, form.layout)
     if stored.size == 0:
         raise ValueError(
@@ -100,19 +104,23 @@ def make_job(
         size, "The draws", "Ask for fewer draws and more thinning, or store less with keep"
     )
     return Job(
-        potential=setup.batching.place(potential),
-        recorder=jax.device_put(recorder),
+        potential=batching.uploaded(potential),
+        recorder=batching.uploaded(recorder),
         stored=stored,
-        form=dataclasses.replace(form, spans_hosts=setup.batching.spans_hosts),
+        form=dataclasses.replace(form, spans_hosts=batching.spans_hosts),
         setup=setup,
         num_chains=num_chains,
         num_draws=num_draws,
         target_ess=target_ess,
         max_rounds=min(checks.count("max_rounds", max_rounds), MOST_ROUNDS),
+        deadline=deadline,
         progress=progress,
         checkpoint=None if checkpoint is None else npz.writable_path("checkpoint", checkpoint),
     )
 
 
-def _recorded(recorder: Partial, positions: jax.Array) -> Any:
-    return jax.vmap(jax.vmap(recorder))(positions)
+def deadline(max_seconds: float | None) -> float | None:
+    """The time at which a call that begins now is to end, by `time.monotonic`."""
+    if max_seconds is None:
+        return None
+    return time.monotonic() + checks.positive("max_seconds", max_seconds)

@@ -6,17 +6,19 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from prlmc_jax.model import checks
-from prlmc_jax.model.batching import Setup, in_batches
+from prlmc_jax.engine.setup import Setup
+from prlmc_jax.engine.snapshot import Snapshot
+from prlmc_jax.model.batching import in_rounds
 from prlmc_jax.model.layout import Layout, PyTree, as_position
 from prlmc_jax.model.potential import LogDensity, potential_of
 from prlmc_jax.results import tree_json
-from prlmc_jax.sampler.snapshot import Snapshot
+from prlmc_jax.runtime import checks
+from prlmc_jax.runtime.anywhere import constant, integer
 
 _LARGEST_SHIFT = 0.02  # standard deviations: far above rounding, and below Monte Carlo error
 _MISMATCH = (
     "logdensity_fn does not match the saved state: {}. Resume with the density and args that the "
-    "run used."
+    "run used, and with its jax.default_matmul_precision if that was a lower one."
 )
 
 
@@ -88,17 +90,19 @@ def confirmed(potential: Partial, setup: Setup, snapshot: Snapshot) -> Snapshot:
 
     Rounding can hide a change in a large log density, but not the change in its gradient.
     """
-    saved, found = snapshot.points, in_batches(potential, setup, snapshot.positions)
+    saved = snapshot.points
+    found = in_rounds(potential, setup.batching, setup.width, snapshot.positions)
     eps = np.finfo(saved.value.dtype).eps
     allowed = 64 * eps * np.abs(saved.value) + 100 * np.sqrt(eps) + 8 * snapshot.tuning.blur
     if (np.abs(found.value - saved.value) > allowed).any() or not np.isfinite(found.value).all():
         raise ValueError(_MISMATCH.format("it gives other values at the chains' last positions"))
-    old, new = (snapshot.tuning.bend.pulled_back(points).gradient for points in (saved, found))
+    tuning, (_, modes) = snapshot.tuning, snapshot.located()
+    old, new = (tuning.bend.pulled_back(tuning.unmixed(x, modes)).gradient for x in (saved, found))
     # In the frame, a gradient changes by as many standard deviations as the posterior has moved.
-    shifts = np.abs(snapshot.tuning.frame.gradient(np.nan_to_num(new - old))).max(axis=1)
+    shifts = np.abs(snapshot.tuning.frame.gradient(constant(np.nan_to_num(new - old)))).max(axis=1)
     if np.median(shifts) > _LARGEST_SHIFT:
         raise ValueError(_MISMATCH.format("it has other gradients at the chains' last positions"))
-    return snapshot.at(found)._replace(rounds=snapshot.rounds + np.int32(1))
+    return snapshot.at(found)._replace(rounds=snapshot.rounds + integer(1))
 
 
 def _suspects(potential: Partial, layout: Layout, point: np.ndarray) -> str:

@@ -6,15 +6,13 @@ from collections.abc import Callable
 import numpy as np
 
 from prlmc_jax.driver.request import Job
-from prlmc_jax.model import memory
+from prlmc_jax.engine.round import Draw
 from prlmc_jax.results import convergence
 from prlmc_jax.results.record import Ending
-from prlmc_jax.sampler import bias
-from prlmc_jax.sampler.round import Draw
-from prlmc_jax.sampler.snapshot import Snapshot
+from prlmc_jax.runtime import memory
+from prlmc_jax.runtime.anywhere import Array, constant
 
 FIRST_CHECK = 16  # draws per chain before the ESS means anything
-_FOR_ROUGHNESS = 4  # times the ESS, at most, for a run with slightly too many divergences
 PATIENCE = 4000  # rounds before a run may be given up
 
 
@@ -23,17 +21,13 @@ def first_goal(job: Job) -> int:
     return max(FIRST_CHECK, math.ceil((job.target_ess or 0) / job.num_chains))
 
 
-def next_goal(job: Job, draws: Draw, snapshot: Snapshot) -> tuple[int, Ending | None]:
+def next_goal(job: Job, draws: Draw) -> tuple[int, Ending | None]:
     """The number of draws at which to look at the ESS again, or the reason to stop."""
     count, target = draws.logdensity.shape[1], job.target_ess
     if target is None:
         return count, Ending.FINISHED
     values = _watched(job, draws)
     ess = _smallest(_cautious(convergence.ess_of_moments), values)
-    # The first stages may have met a wall that tuning has since removed. More draws will show.
-    kept = snapshot.kept
-    excess = float(bias.too_many(kept, kept.divergences - kept.exits))
-    target *= _FOR_ROUGHNESS if 1 < excess < 2 * _FOR_ROUGHNESS else 1
     if ess >= target:  # Ranks are slow to find, and seldom give the smallest.
         ess = _smallest(_cautious(convergence.ess_bulk), values)
     if ess >= target:
@@ -41,7 +35,7 @@ def next_goal(job: Job, draws: Draw, snapshot: Snapshot) -> tuple[int, Ending | 
     if not convergence.varies(values).any():
         return count, Ending.NOT_MIXING
     # Aim a little short of what the ESS so far predicts, since it is noisy.
-    growth = min(0.5 if excess > 1 else 1.0, 0.7 * (target / ess - 1)) if ess > 0 else 1.0
+    growth = min(1.0, 0.7 * (target / ess - 1)) if ess > 0 else 1.0
     if values.nbytes * (1 + growth) > memory.limit():
         return count, Ending.MEMORY
     return count + math.ceil(count * max(growth, 0.02)), None
@@ -64,11 +58,11 @@ def is_futile(job: Job, draws: Draw, goal: int) -> bool:
 def rough_ess(draws: Draw) -> float:
     """The smallest ESS among the first few numbers of each stored leaf, for the progress bar."""
     rows = (leaf.reshape(*leaf.shape[:2], math.prod(leaf.shape[2:])) for leaf in draws.position)
-    values = np.concatenate([row[..., :8] for row in rows], axis=2, dtype=np.float64)
+    values = constant(np.concatenate([row[..., :8] for row in rows], axis=2), np.float64)
     return _smallest(convergence.ess_of_moments, _judged(values, draws.logdensity))
 
 
-def _cautious(ess: Callable[[np.ndarray], np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
+def _cautious(ess: Callable[[Array], Array]) -> Callable[[Array], Array]:
     """The ESS, less by up to half where tails are heavier than a Laplace law's.
 
     The ESS of a square is too high until the far tail has been visited, so a run that stops on it
@@ -77,18 +71,18 @@ def _cautious(ess: Callable[[np.ndarray], np.ndarray]) -> Callable[[np.ndarray],
     return lambda values: ess(values) / np.clip((convergence.kurtosis(values) - 1) / 5, 1, 2)
 
 
-def _watched(job: Job, draws: Draw) -> np.ndarray:
+def _watched(job: Job, draws: Draw) -> Array:
     """The stored quantities whose ESS counts, with shape (chain, draw, quantity)."""
-    values: np.ndarray = job.stored.join(draws.position)
+    values: Array = job.stored.join(draws.position)
     # A function of the position may well be constant or undefined. The position itself may not.
     return values if job.form.stores_position else _judged(values, draws.logdensity)
 
 
-def _judged(values: np.ndarray, logdensity: np.ndarray) -> np.ndarray:
+def _judged(values: Array, logdensity: Array) -> Array:
     """The quantities that have an ESS. If none has, the log density stands in."""
     has_ess = convergence.varies(values) & np.isfinite(values).all(axis=(0, 1))
     return values[..., has_ess] if has_ess.any() else logdensity[..., None]
 
 
-def _smallest(ess: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> float:
+def _smallest(ess: Callable[[Array], Array], values: Array) -> float:
     return float(convergence.by_columns(ess, values).min())

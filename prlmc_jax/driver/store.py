@@ -6,13 +6,15 @@ Interleaved draws would hide their correlation from any estimate of the ESS.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
-from prlmc_jax.model.anywhere import Array, namespace
-from prlmc_jax.sampler.round import Draw
+from prlmc_jax.engine.round import Draw
+from prlmc_jax.runtime.anywhere import Array, integer, namespace
+
+Count = TypeVar("Count", int, Array)
 
 _ALIGNMENT = 64  # bytes; JAX on a processor takes an array so aligned without copying it
 
@@ -21,7 +23,7 @@ def draws_per_walker(num_walkers: int, num_chains: int, num_draws: int) -> int:
     return -(-num_chains * num_draws // num_walkers)
 
 
-def draws_per_chain(num_walkers: int, num_chains: int, taken: Array) -> Array:
+def draws_per_chain(num_walkers: int, num_chains: int, taken: Count) -> Count:
     return num_walkers * taken // num_chains
 
 
@@ -63,13 +65,13 @@ class Store(NamedTuple):
         return draws_per_walker(len(self.room.logdensity), num_chains, goal - before)
 
     def by_walker(self) -> Draw:
-        return jax.tree.map(lambda part: part[:, : self.taken], self.room)  # type: ignore[no-any-return]
+        return jax.tree.map(lambda part: part[:, : self.taken], self.room)
 
     def draws(self) -> Draw:
         """The result's chains: the earlier draws, and then the new ones."""
         num_chains, before = self.earlier.logdensity.shape
         (num_walkers, stride), count = self.room.logdensity.shape, self.num_draws - before
-        places = end_to_end(num_walkers, stride, (num_chains, count), count)
+        places = end_to_end(num_walkers, stride, (num_chains, count), integer(count))
 
         def joined(earlier: np.ndarray, room: np.ndarray) -> np.ndarray:
             if before == 0 and places.size == num_walkers * stride:
@@ -80,7 +82,7 @@ class Store(NamedTuple):
                 chain[before:] = flat[rows]
             return whole
 
-        return jax.tree.map(joined, self.earlier, self.room)  # type: ignore[no-any-return]
+        return jax.tree.map(joined, self.earlier, self.room)
 
     def plus(self, block: Draw, count: int, goal: int) -> "Store":
         """With the first `count` draws of a block. If room is short, it is made for the `goal`."""

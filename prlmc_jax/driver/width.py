@@ -3,16 +3,16 @@
 import math
 import time
 from collections.abc import Callable
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
-import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from prlmc_jax.model import checks, memory
-from prlmc_jax.model.anywhere import Array
-from prlmc_jax.model.batching import Batching, batch_bytes, one_batch
+from prlmc_jax.engine.setup import Setup
+from prlmc_jax.model.batching import Batching, in_rounds, lowered_round
 from prlmc_jax.model.layout import Layout
+from prlmc_jax.runtime import checks, memory
+from prlmc_jax.runtime.anywhere import Array, constant
 
 Width: TypeAlias = int | Literal["auto"] | None
 
@@ -85,21 +85,38 @@ def timed(
             "Pass a number, such as result.width of a short run."
         )
     start, ess = np.atleast_2d(starts)[0], checks.positive("target_ess", ess or _USUAL_ESS)
-    placed, is_cpu = batching.place(potential), jax.default_backend() == "cpu"
+    placed, is_cpu = batching.uploaded(potential), batching.device.platform == "cpu"
 
     def seconds(width: int) -> float:
-        rows = np.tile(start, (width, 1))
-        needed = memory.of_slots(width, Layout.of(start)) + batch_bytes(placed, batching, rows)
-        if needed > memory.limit():
+        rows = constant(np.tile(start, (width, 1)))
+        gradient = lowered_round(placed, batching, rows).compile()
+        free = memory.free_on(batching.device)
+        if _bytes(width, Layout.of(start), gradient) > (memory.limit() if free is None else free):
             return math.inf
         times = []
         for _ in range(4):
             began = time.perf_counter()
-            jax.block_until_ready(one_batch(placed, batching, rows))
+            in_rounds(placed, batching, width, rows)
             times.append(time.perf_counter() - began)
         return min(times) + _OVERHEAD + is_cpu * _FOR_EACH_NUMBER * rows.size
 
     return quickest(seconds, start.size, ess, least)
+
+
+def require_room(setup: Setup, layout: Layout, gradient: Any = None) -> None:
+    """Refuse rounds that cannot fit. On an accelerator, the compiled `gradient` counts too."""
+    device, remedy = setup.batching.device, "Lower width, num_chains or num_midpoints"
+    memory.require(_bytes(setup.width, layout), "The window", remedy, device)
+    if gradient is not None and memory.free_on(device) is not None:
+        remedy = "Pass batch_size to take fewer at once, or lower width"
+        size = _bytes(setup.width, layout, gradient)
+        memory.require(size, f"A round of {setup.width} gradients", remedy, device)
+
+
+def _bytes(width: int, layout: Layout, gradient: Any = None) -> int:
+    """What a round needs on a device, with the compiler's plan for its `gradient`."""
+    plan = gradient and gradient.memory_analysis()
+    return memory.of_slots(width, layout) + (int(plan.temp_size_in_bytes) if plan else 0)
 
 
 def _expected_rounds(width: int, size: int, ess: float) -> float:

@@ -1,109 +1,26 @@
 """Evaluate one round: a batch of gradients, by `vmap`, in chunks or across devices."""
 
+import contextlib
 import dataclasses
-from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+import functools
+import operator
+from collections.abc import Hashable, Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec, Sharding
 from jax.tree_util import Partial
 
-from prlmc_jax.model import checks, programs
-from prlmc_jax.model.anywhere import Array, fetch, namespace
+from prlmc_jax.runtime import checks, compiling, devices, programs
+from prlmc_jax.runtime.anywhere import Array, fetch, namespace
+from prlmc_jax.runtime.devices import Devices
 
-Devices: TypeAlias = int | Sequence[Any] | None
-_AXIS = "prlmc_jax_midpoints"
+Tree = TypeVar("Tree")
 
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class Batching:
-    """How the gradients of a round are divided."""
-
-    devices: tuple[Any, ...] | None = None
-    axis_name: Hashable | None = None
-    batch_size: int | None = None
-
-    @classmethod
-    def checked(
-        cls, devices: Devices, axis_name: Hashable | None, batch_size: int | None
-    ) -> "Batching":
-        if devices is not None and axis_name is not None:
-            raise ValueError(
-                "Pass devices or axis_name, not both: devices shards the round for you, and "
-                "axis_name shards it over an axis of your own pmap or shard_map."
-            )
-        chosen = None if devices is None else _find_devices(devices)
-        if chosen and set(chosen).isdisjoint(jax.local_devices(backend=chosen[0].platform)):
-            raise ValueError(
-                f"devices={devices!r} includes no device of process {jax.process_index()}. Pass "
-                "jax.devices() on every host to share a run, or jax.local_devices() for its own."
-            )
-        size = None if batch_size is None else checks.count("batch_size", batch_size)
-        return cls(chosen, axis_name, size)
-
-    @property
-    def spans_hosts(self) -> bool:
-        return len({device.process_index for device in self.devices or ()}) > 1
-
-    def any_host(self, flag: bool) -> bool:
-        """Whether the flag is set in any process that shares the run. All of them must ask."""
-        if self.devices is None or not self.spans_hosts:
-            return flag
-        mesh, count = Mesh(self.devices, (_AXIS,)), len(self.devices)
-        apart, everywhere = (NamedSharding(mesh, PartitionSpec(*axes)) for axes in ([_AXIS], []))
-        flags = jax.make_array_from_callback((count,), apart, lambda _: np.array([flag]))
-        return bool(np.any(jax.device_get(jax.jit(_identity, out_shardings=everywhere)(flags))))
-
-    def place(self, tree: Any) -> Any:
-        """Copy arrays to every device that will need them, so that no later call has to."""
-        if self.devices is None or checks.is_traced(tree):
-            return jax.device_put(tree)
-        everywhere = NamedSharding(Mesh(self.devices, (_AXIS,)), PartitionSpec())
-        if everywhere.is_fully_addressable:
-            return jax.device_put(tree, everywhere)
-        # Each host has its own copy, which device_put would gather from all hosts to compare.
-        return jax.jit(_identity, out_shardings=everywhere)(jax.device_get(tree))
-
-    def evaluate(self, potential: Partial, points: jax.Array) -> Any:
-        """The potential, shape (n,), and its gradient, shape (n, p), at n points."""
-        if self.devices is not None:
-            try:
-                return _on_devices(potential, points, self.devices, self.batch_size)
-            except ValueError as error:
-                if "mesh" in str(error).lower():
-                    error.add_note(
-                        "devices places the data itself, so the density must not close over "
-                        "arrays on a mesh of yours. Pass them through jax.device_get first, or "
-                        "give them to sample in args."
-                    )
-                raise
-        if self.axis_name is not None:
-            return _on_axis(potential, points, self.axis_name, self.batch_size)
-        return _on_one_device(potential, points, self.batch_size)
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class Setup:
-    """The choices that shape the compiled program."""
-
-    num_chains: int
-    num_midpoints: int
-    batching: Batching = dataclasses.field(default_factory=Batching)
-    exact: bool = False
-    """Whether a round is a Metropolis step, which takes one gradient for each chain."""
-
-    @property
-    def width(self) -> int:
-        return self.num_chains * self.num_midpoints
-
-    def flattened(self, exact: bool) -> "Setup":
-        """The same width, with a chain for each gradient."""
-        return Setup(self.width, 1, self.batching, exact)
+_SEARCH_ROUNDS = 200  # about the most that `in_rounds` takes in a run
 
 
 class Point(NamedTuple):
@@ -122,37 +39,140 @@ class Point(NamedTuple):
         return Point(*(xp.asarray(part)[index] for part in self))
 
 
-def one_batch(potential: Partial, batching: Batching, positions: Array) -> Point:
-    """Evaluate a round. All rounds of a run have one width, and so share one compiled gradient."""
-    if batching.devices is None:
-        return Point(positions, *programs.call(_gradients, potential, batching, positions))
-    # Only the gradients are sharded. The sampler's own arrays stay on each host's first device.
-    found = programs.call(_gradients, potential, batching, fetch(positions))
-    return Point(positions, *fetch(found))
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Batching:
+    """How the gradients of a round are divided, and where the sampler's own arrays lie."""
+
+    devices: tuple[Any, ...] | None = None
+    axis_name: Hashable | None = None
+    batch_size: int | None = None
+    home: Sharding | None = None  # None is JAX's default device
+
+    @classmethod
+    def checked(
+        cls, given: Devices, axis_name: Hashable | None, batch_size: int | None
+    ) -> "Batching":
+        if given is not None and axis_name is not None:
+            raise ValueError(
+                "Pass devices or axis_name, not both: devices shards the round for you, and "
+                "axis_name shards it over an axis of your own pmap or shard_map."
+            )
+        size = None if batch_size is None else checks.count("batch_size", batch_size)
+        if given is None:
+            return cls(None, axis_name, size)
+        chosen = devices.checked(given)
+        return cls(chosen, None, size, NamedSharding(devices.mesh_of(chosen), PartitionSpec()))
+
+    def beside(self, data: Any) -> "Batching":
+        """With its home on the user's mesh or where they have put the data, if it has none yet."""
+        if self.home is not None or checks.is_inside_transformation():
+            return self
+        return dataclasses.replace(self, home=devices.home_of(data))
+
+    @property
+    def device(self) -> Any:
+        """One that this host runs rounds on."""
+        if self.home is None:
+            return jax.local_devices()[0]
+        return min(self.home.addressable_devices, key=operator.attrgetter("id"))
+
+    @property
+    def spans_hosts(self) -> bool:
+        return self.home is not None and not self.home.is_fully_addressable
+
+    def place(self, tree: Tree) -> Tree:
+        """Copy arrays to every device that will need them."""
+        if self.home is None or checks.is_traced(tree):
+            return tree
+        return devices.placed(tree, self.home)
+
+    @contextlib.contextmanager
+    def tracing(self, args: Tree) -> Iterator[Tree]:
+        """Enter the mesh on which a density of these `args` is to be traced and run, if any.
+
+        `devices` make one of their own, so they take the data off the user's, and leave it.
+        """
+        if checks.is_inside_transformation():
+            yield args
+        elif self.devices is not None:
+            with jax.set_mesh(None):
+                yield jax.tree.map(lambda x: self.place(x) if isinstance(x, jax.Array) else x, args)
+        else:
+            mesh = getattr(devices.home_of(args), "mesh", None)
+            with jax.set_mesh(mesh if mesh and mesh.explicit_axes else jax.sharding.get_mesh()):
+                yield args
+
+    def uploaded(self, data: Tree) -> Tree:
+        """Like `place`, for arrays that many calls will read, and that must not travel for each."""
+        return self.place(data) if self.home else jax.device_put(data)
+
+    def agreed(self, tree: Tree) -> Tree:
+        """The values as the first of the `devices` has them. All hosts must ask at one point."""
+        if checks.is_traced(tree):
+            return tree if self.devices is None else devices.agreed(self.devices, tree)
+        return fetch(devices.agreed(self._everywhere, fetch(tree))) if self.spans_hosts else tree
+
+    def any_host(self, flag: bool) -> bool:
+        """Whether the flag is set in any process that shares the run. All of them must ask."""
+        return devices.any_host(self._everywhere, flag) if self.spans_hosts else flag
+
+    def evaluate(self, potential: Partial, points: jax.Array) -> Any:
+        """The potential, shape (n,), and its gradient, shape (n, p), at n points."""
+        if self.devices is not None:
+            share = functools.partial(_on_axis, axis_name=devices.AXIS, batch_size=self.batch_size)
+            try:
+                return devices.on_each(self.devices, share, potential, points)
+            except ValueError as error:
+                if "mesh" in str(error).lower():
+                    error.add_note(
+                        "devices copies the data to each device, so the density must not use a "
+                        "mesh of yours. Leave out devices to sample the data where they lie, or "
+                        "pass them through jax.device_get first."
+                    )
+                raise
+        if self.axis_name is not None:
+            return _on_axis(potential, points, self.axis_name, self.batch_size)
+        return _on_one_device(potential, points, self.batch_size)
+
+    def points(self, potential: Partial, positions: Array) -> Point:
+        """Like `evaluate`, at the first device's `positions`, whatever the others have in mind."""
+        positions = jnp.asarray(self.agreed(positions))
+        return Point(positions, *self.evaluate(potential, positions))
+
+    @property
+    def _everywhere(self) -> tuple[Any, ...]:
+        assert self.home is not None
+        return self.devices or devices.checked(
+            sorted(self.home.device_set, key=operator.attrgetter("id"))
+        )
 
 
-def batch_bytes(potential: Partial, batching: Batching, positions: Array) -> int:
-    """The working memory of `one_batch` on a device, as the compiler plans it."""
-    analysis = programs.executable(_gradients, potential, batching, positions).memory_analysis()
-    return 0 if analysis is None else int(analysis.temp_size_in_bytes)
+def in_rounds(potential: Partial, batching: Batching, width: int, positions: Array) -> Point:
+    """Evaluate any number of positions, for code that runs `anywhere`.
 
-
-def in_batches(potential: Partial, setup: Setup, positions: Array) -> Point:
-    """Evaluate any number of positions in full rounds, for code that runs `anywhere`."""
+    The rounds are all `width` wide, and so share one compiled gradient.
+    """
     xp, (count, size) = namespace(positions), positions.shape
-    padded = xp.concatenate([positions, xp.tile(positions[-1:], (-count % setup.width, 1))])
-    rounds = padded.reshape(-1, setup.width, size)
+    padded = xp.concatenate([positions, xp.tile(positions[-1:], (-count % width, 1))])
+
+    how = _compiling(potential, width)
 
     def evaluate(batch: Array) -> Point:
-        return fetch(one_batch(potential, setup.batching, batch))
+        return fetch(programs.call(_points, potential, batching, batching.place(batch), how=how))
 
+    rounds = padded.reshape(-1, width, size)
     if xp is np:
-        found = Point(*map(np.stack, zip(*map(evaluate, rounds), strict=True)))
+        found = Point(*map(xp.stack, zip(*map(evaluate, rounds), strict=True)))
     else:
         found = lax.map(evaluate, rounds)
-    return Point(
-        positions, found.value.reshape(-1)[:count], found.gradient.reshape(-1, size)[:count]
-    )
+    return Point(*(part.reshape(-1, *part.shape[2:])[:count] for part in found))
+
+
+def lowered_round(potential: Partial, batching: Batching, positions: Array) -> Any:
+    """The program of one of those rounds, ready to compile."""
+    how = _compiling(potential, len(positions))
+    return programs.lowered(_points, potential, batching, batching.place(positions), how=how)
 
 
 def varying_axes(*types: Any) -> frozenset[Hashable]:
@@ -166,12 +186,12 @@ def varying(array: jax.Array, axes: frozenset[Hashable]) -> jax.Array:
     return lax.pcast(array, missing, to="varying") if missing else array
 
 
-def _gradients(potential: Partial, batching: Batching, positions: jax.Array) -> Any:
-    return batching.evaluate(potential, positions)
+def _compiling(potential: Partial, width: int) -> compiling.Compiling:
+    return compiling.for_work(_SEARCH_ROUNDS * width * programs.work(potential))
 
 
-def _identity(tree: Any) -> Any:
-    return tree
+def _points(potential: Partial, batching: Batching, positions: jax.Array) -> Point:
+    return batching.points(potential, positions)
 
 
 def _on_one_device(potential: Partial, points: jax.Array, batch_size: int | None) -> Any:
@@ -207,36 +227,3 @@ def _on_axis(
     to = "invarying" if varying_axes(jax.typeof(packed)) else "varying"
     packed = lax.all_gather(packed, axis_name, tiled=True, to=to)[: len(points)]
     return packed[:, 0], packed[:, 1:]
-
-
-def _on_devices(
-    potential: Partial, points: jax.Array, devices: tuple[Any, ...], batch_size: int | None
-) -> Any:
-    def share(_: jax.Array | None, potential: Partial, points: jax.Array) -> Any:
-        return _on_axis(potential, points, _AXIS, batch_size)
-
-    if jax.process_count() > 1:  # Inside jit, pmap reaches only this host's devices.
-        mesh, whole = Mesh(devices, (_AXIS,)), PartitionSpec()
-        across = jax.shard_map(share, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
-        return across(None, potential, points)
-    mapped = jax.pmap(share, _AXIS, in_axes=(0, None, None), out_axes=None, devices=devices)
-    return mapped(jnp.zeros(len(devices), points.dtype), potential, points)  # pmap must map one.
-
-
-def _find_devices(devices: int | Sequence[Any]) -> tuple[Any, ...]:
-    available = jax.devices()
-    if not isinstance(devices, Sequence) and jnp.ndim(devices) == 0:
-        wanted = checks.count("devices", devices)
-        if wanted > len(available):
-            raise ValueError(
-                f"devices={wanted}, but JAX sees only {len(available)}. Ask for fewer, or call "
-                "jax.distributed.initialize to join several hosts."
-            )
-        return tuple(available[:wanted])
-    chosen = tuple(devices)  # type: ignore[arg-type]
-    is_device = [isinstance(device, jax.Device) for device in chosen]
-    if not chosen or not all(is_device) or len(set(chosen)) < len(chosen):
-        raise ValueError(
-            f"devices must be a count or distinct items of jax.devices(), but got {devices!r}."
-        )
-    return chosen

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from prlmc_jax.model.anywhere import fetch, namespace
+from prlmc_jax.runtime.anywhere import fetch, namespace
 
 PyTree: TypeAlias = Any
 

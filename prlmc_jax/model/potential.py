@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from prlmc_jax.model import checks
-from prlmc_jax.model.anywhere import Array
 from prlmc_jax.model.forward_mode import in_forward_mode
 from prlmc_jax.model.layout import Layout, PyTree, epsilon
 from prlmc_jax.model.tracing import full_precision, stage, with_leading
+from prlmc_jax.runtime import checks
+from prlmc_jax.runtime.anywhere import Array
 
 LogDensity: TypeAlias = Callable[..., Any]
 
@@ -70,8 +70,9 @@ def potential_of(logdensity_fn: LogDensity, layout: Layout, args: tuple[Any, ...
 
 def recorder_of(keep: Callable[[PyTree], PyTree] | None, layout: Layout) -> tuple[Partial, Layout]:
     """The function from a flat position to the leaves that are stored for it, and their layout."""
+    point = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
     if keep is None:
-        return Partial(layout.split), layout
+        return stage(layout.split, point), layout
     if not callable(keep):
         raise TypeError(f"keep must be a function of the position, but got {keep!r}.")
     layouts = []
@@ -81,7 +82,7 @@ def recorder_of(keep: Callable[[PyTree], PyTree] | None, layout: Layout) -> tupl
         layouts.append(Layout.of(output))
         return jax.tree.leaves(output)
 
-    return stage(record, jax.ShapeDtypeStruct((layout.size,), layout.dtype)), layouts[0]
+    return stage(record, point), layouts[0]
 
 
 def rounding(value: Array) -> Array:

@@ -8,10 +8,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, primitives
 from jax.tree_util import Partial
 
-from prlmc_jax.model import checks, programs
+from prlmc_jax.runtime import checks, programs
 
 # JAX remembers the trace of a loop's body or a jitted helper, and so the globals that it read.
 # Its caches are keyed on this context, which takes a new value for each of our traces.
@@ -79,13 +80,20 @@ def _off_mesh(leaf: Any) -> Any:
 
 def _hides_arrays(traced: Any) -> bool:
     """Whether the trace calls a jitted function that keeps arrays of its own as constants."""
-    return any(map(_is_jit_with_arrays, traced.jaxpr.eqns))
+    return any(map(_calls_with_arrays, traced.jaxpr.eqns))
 
 
-def _is_jit_with_arrays(equation: Any) -> bool:
-    if equation.primitive is not primitives.jit_p:
-        return False
-    return bool(equation.params["jaxpr"].consts) or _hides_arrays(equation.params["jaxpr"])
+def _calls_with_arrays(equation: Any) -> bool:
+    return any(body.consts or _hides_arrays(body) for body in _bodies(equation))
+
+
+def _bodies(equation: Any) -> list[Any]:
+    """What a `jit`, a `cond` or a `checkpoint` calls. A loop lifts its body's arrays by itself."""
+    if equation.primitive is primitives.remat_p:
+        return [ClosedJaxpr(equation.params["jaxpr"], ())]
+    if equation.primitive is primitives.cond_p:
+        return list(equation.params["branches"])
+    return [equation.params["jaxpr"]] if equation.primitive is primitives.jit_p else []
 
 
 def _inlined(traced: Any, *args: Any) -> list[Any]:
@@ -98,10 +106,14 @@ def _inlined(traced: Any, *args: Any) -> list[Any]:
 
     for equation in program.eqns:
         primitive, inputs = equation.primitive, read(equation.invars)
-        if _is_jit_with_arrays(equation):
-            outputs = _inlined(equation.params["jaxpr"], *inputs)
-        else:
+        bodies = [functools.partial(_inlined, body) for body in _bodies(equation)]
+        if not _calls_with_arrays(equation):
             outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+        elif primitive is primitives.cond_p:
+            outputs = lax.switch(inputs[0], bodies, *inputs[1:])
+        else:  # The barrier keeps a checkpoint's work apart from the same work outside it.
+            is_apart = primitive is primitives.remat_p
+            outputs = bodies[0](*(lax.optimization_barrier(inputs) if is_apart else inputs))
         outputs = outputs if primitive.multiple_results else [outputs]
         values.update(zip(equation.outvars, outputs, strict=True))
     return read(program.outvars)

@@ -4,13 +4,15 @@ NumPyro puts it on the whole line, where its density is periodic and so improper
 with a radius that is independent of everything else, the density is proper and has no seam.
 """
 
+import math
 from collections.abc import Collection, Mapping
 
 import jax
 import jax.numpy as jnp
+import scipy.integrate
 
-from prlmc_jax.model.anywhere import namespace
 from prlmc_jax.numpyro.sites import Kind, Sites
+from prlmc_jax.runtime.anywhere import namespace
 
 _RING_WIDTH = 0.35  # A narrower ring needs shorter steps, and a wider one reaches the centre.
 
@@ -41,3 +43,11 @@ def potential(position: Mapping[str, jax.Array], names: Collection[str]) -> jax.
     """Hold each point near the unit circle, and off the centre, where the angle turns quickly."""
     radii = (jnp.linalg.norm(position[name], axis=-1) for name in names)
     return sum(jnp.sum(((r - 1) / _RING_WIDTH) ** 2 / 2 - jnp.log(r)) for r in radii)
+
+
+def log_mass(sites: Sites) -> float:
+    """What `potential` adds to the log of the density's integral."""
+    mass, _ = scipy.integrate.quad(
+        lambda r: r * r * math.exp(-(((r - 1) / _RING_WIDTH) ** 2) / 2), 0, 10
+    )
+    return sum(sites.unconstrained[name].size for name in find(sites)) * math.log(mass)

@@ -7,18 +7,21 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from numpyro.infer import init_to_uniform
 from numpyro.infer.mcmc import MCMCKernel
 
-from prlmc_jax.model import checks, memory, programs
-from prlmc_jax.model.anywhere import own_rules
+from prlmc_jax.driver import stepping
+from prlmc_jax.driver.width import require_room
+from prlmc_jax.engine.setup import Choice
+from prlmc_jax.engine.snapshot import MOST_ROUNDS
 from prlmc_jax.model.forward_mode import in_forward_mode
 from prlmc_jax.model.layout import Layout, PyTree, as_position
 from prlmc_jax.model.potential import potential_of
 from prlmc_jax.numpyro.model import Model, ModelFunctions, initialize
-from prlmc_jax.sampler import stepping
-from prlmc_jax.sampler.snapshot import MOST_ROUNDS
-from prlmc_jax.sampler.tuning import Kernel
+from prlmc_jax.runtime import checks
+from prlmc_jax.runtime.anywhere import Array, own_rules
+from prlmc_jax.runtime.streams import key_data
 
 
 class KernelState(NamedTuple):
@@ -37,8 +40,8 @@ class KernelState(NamedTuple):
 class PRKLMC(MCMCKernel):  # type: ignore[misc]
     """The sampler behind `prlmc_jax.sample`, to use in place of `NUTS` in NumPyro's `MCMC`.
 
-    Each step of `MCMC` is one draw. The first also runs the sampler's own warm-up, for as long
-    as that needs. `num_warmup` more draws are then thrown away, while the tuning goes on.
+    Each step of `MCMC` is one draw. Before the first, the sampler warms up for as long as it
+    needs, and tunes itself on `num_warmup` draws of its own, or on 2,000 in all if that is more.
     Vectorized chains share one tuning, which is quickest; other chains each find their own.
 
     `diverging` marks a draw that follows a divergence. It marks every draw while the tuning has
@@ -96,6 +99,7 @@ class PRKLMC(MCMCKernel):  # type: ignore[misc]
         self._exact = None if exact is None else checks.flag("exact", exact)
         self._forward = checks.flag("forward_mode_differentiation", forward_mode_differentiation)
         self._functions: ModelFunctions | None = None
+        self._tuned: stepping.Tuned | None = None
 
     @property
     def _sample_fn(self) -> Any:
@@ -110,21 +114,20 @@ class PRKLMC(MCMCKernel):  # type: ignore[misc]
         model_args: tuple[Any, ...] = (),
         model_kwargs: Mapping[str, Any] | None = None,
     ) -> KernelState:
-        """The state before any draw. A batch of keys gives a batch of chains."""
+        """The tuned state, before any draw. A batch of keys gives a batch of chains."""
         position = self._prepare(rng_key, init_params, model_args, model_kwargs or {})
         batch = _typed(rng_key).shape
         layout = Layout.of(position, len(batch))
-        kernel = Kernel.of(self._exact, layout.dtype)
-        setups = stepping.setups(math.prod(batch), self._num_midpoints, kernel)
-        memory.require(
-            memory.of_slots(setups[0].width, layout),
-            "The window",
-            "Lower num_chains or num_midpoints",
+        plan = stepping.Plan(
+            math.prod(batch), self._num_midpoints, Choice.of(self._exact, layout.dtype)
         )
+        require_room(plan.setup(), layout)
+        potential = self._potential(layout, model_args, model_kwargs)
         with own_rules():
-            starts = layout.flatten(position)
-            stepper = stepping.unstarted(
-                setups, kernel, starts, self._target_bias, self._max_rounds
+            starts = layout.flatten(position).reshape(-1, layout.size)
+            options = self._target_bias, num_warmup, self._max_rounds
+            stepper, self._tuned = stepping.begin(
+                potential, plan, _shared_key(rng_key), starts, *options
             )
         zero = np.zeros(batch, layout.dtype)
         no, rounds = np.zeros(batch, bool), np.zeros(batch, np.int32)
@@ -137,23 +140,16 @@ class PRKLMC(MCMCKernel):  # type: ignore[misc]
         model_kwargs: Mapping[str, Any] | None,
     ) -> KernelState:
         """Advance to the next draw."""
-        if self._functions is None:
-            raise RuntimeError("The kernel has not seen its model yet. Call init before sample.")
         keys = _typed(state.rng_key)
         layout = Layout.of(state.z, keys.ndim)
-        logdensity_fn = self._functions.logdensity_fn(model_args, model_kwargs or {})
-        potential = potential_of(logdensity_fn, layout)
+        potential = self._potential(layout, model_args, model_kwargs)
         with own_rules():
-            kernel = Kernel.of(self._exact, layout.dtype)
-            setups = stepping.setups(keys.size, self._num_midpoints, kernel)
-            inputs = keys.reshape(-1)[0], setups, state.stepper
             positions = layout.flatten(state.z).reshape(-1, layout.size)
-            checksum = programs.checksum(potential)
-            stepper, draw = programs.call(
-                stepping.next_draw, potential, checksum, *inputs, positions
+            stepper, draw = stepping.next_draw(
+                potential, state.stepper, _shared_key(keys), positions, self._tuned
             )
             # A leaf of a narrower type is rounded, which must not pass for a change.
-            stepper = stepper._replace(position=layout.join(layout.split(draw.position)))
+            stepper = stepper._replace(shown=layout.join(layout.split(draw.position)))
         draw = jax.tree.map(lambda part: part.reshape(keys.shape + part.shape[1:]), draw)
         return KernelState(
             z=layout.unflatten(draw.position),
@@ -161,7 +157,7 @@ class PRKLMC(MCMCKernel):  # type: ignore[misc]
             diverging=draw.diverging,
             step_size=draw.step_size,
             accept_prob=draw.acceptance,
-            rounds=jnp.broadcast_to(stepper.rounds, keys.shape),
+            rounds=jnp.broadcast_to(stepper.run.rounds, keys.shape),
             rng_key=state.rng_key,  # Each round folds its own number into the key.
             stepper=stepper,
         )
@@ -179,7 +175,14 @@ class PRKLMC(MCMCKernel):  # type: ignore[misc]
         return f"{state.rounds} rounds, step size {state.step_size:.2e}"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_functions": None}
+        return {**self.__dict__, "_functions": None, "_tuned": None}
+
+    def _potential(
+        self, layout: Layout, args: tuple[Any, ...], kwargs: Mapping[str, Any] | None
+    ) -> Partial:
+        if self._functions is None:
+            raise RuntimeError("The kernel has not seen its model yet. Call init before sample.")
+        return potential_of(self._functions.logdensity_fn(args, kwargs or {}), layout)
 
     def _prepare(
         self,
@@ -204,6 +207,7 @@ class PRKLMC(MCMCKernel):  # type: ignore[misc]
             self._init_strategy,
             args,
             kwargs,
+            num_midpoints=self._num_midpoints,
             forward_mode_differentiation=self._forward,
         )
         if init_params is not None:
@@ -217,6 +221,11 @@ class PRKLMC(MCMCKernel):  # type: ignore[misc]
                 )
             position = given
         return jax.tree.map(jnp.asarray, as_position(position))
+
+
+def _shared_key(keys: jax.Array) -> Array:
+    """The data of the first chain's key, which serves all that are vectorized."""
+    return key_data(_typed(keys).reshape(-1)[0])
 
 
 def _typed(keys: jax.Array) -> jax.Array:

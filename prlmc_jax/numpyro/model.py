@@ -1,23 +1,23 @@
 """A NumPyro model as an unconstrained log density, a start, and the way back to its sites."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 from numpyro import handlers
 from numpyro.infer.util import constrain_fn, potential_energy
 
 from prlmc_jax.driver.starts import flatten
-from prlmc_jax.model import checks
-from prlmc_jax.model.anywhere import own_rules
-from prlmc_jax.model.batching import Setup
+from prlmc_jax.model.batching import Batching, in_rounds
 from prlmc_jax.model.forward_mode import in_forward_mode
 from prlmc_jax.model.layout import PyTree
 from prlmc_jax.model.potential import LogDensity, potential_of
 from prlmc_jax.numpyro import angles, partly_observed, starts
-from prlmc_jax.numpyro.sites import FixedKey, Kind, Sites, survey
+from prlmc_jax.numpyro.sites import FixedKey, Kind, Sites, sites_of
 from prlmc_jax.numpyro.sites import Model as Model
+from prlmc_jax.runtime import checks
+from prlmc_jax.runtime.anywhere import own_rules
 
 
 class ModelFunctions(NamedTuple):
@@ -39,16 +39,21 @@ def initialize(
     args: tuple[Any, ...],
     kwargs: Mapping[str, Any],
     *,
+    num_midpoints: int = 1,
     forward_mode_differentiation: bool = False,
 ) -> tuple[PyTree, ModelFunctions]:
-    """An unconstrained start, or one for each of a batch of keys, and the model's functions."""
-    sites = survey(model, tuple(args), dict(kwargs))
+    """An unconstrained start, or one for each of a batch of keys, and the model's functions.
+
+    The starts are checked in rounds as wide as the sampler's, so that the two share a program.
+    """
+    sites = sites_of(model, tuple(args), dict(kwargs))
     functions = functions_of(sites, forward_mode_differentiation)
     source = starts.random(keys.reshape(-1)[0], keys.size, sites, init_strategy, args, kwargs)
-    layout, rows = flatten(source.draw(np.int32(0)), True, None)
+    layout, rows = flatten(source.first, True, None)
     potential = potential_of(functions.logdensity_fn(args, kwargs), layout)
     with own_rules():
-        rows, _ = source.finite(potential, Setup(keys.size, 1), layout, rows)
+        evaluate = functools.partial(in_rounds, potential, Batching(), keys.size * num_midpoints)
+        rows, _ = source.finite(evaluate, rows, reads=potential)
     partly_observed.announce(sites, args, kwargs)
     return layout.unflatten(rows.reshape(*keys.shape, -1)), functions
 

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from prlmc_jax.model import checks
 from prlmc_jax.numpyro.sites import Kind, Sites, Trace, read
+from prlmc_jax.runtime import checks
 
 _MOST_NAMED = 5
 
@@ -50,6 +50,15 @@ def potential(
         return jnp.sum(jnp.where(mask, squares, 0)) / 2
 
     return sum(map(pinned, names))
+
+
+def log_mass(sites: Sites, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> float:
+    """What `potential` adds to the log of the density's integral."""
+    if not (names := find(sites)):
+        return 0.0
+    masks = read(lambda trace: {n: _unused(trace, n) for n in names}, sites.model, args, kwargs)
+    sizes = (np.mean(masks[n]) * sites.unconstrained[f"{n}_unobserved"].size for n in names)
+    return float(sum(sizes) * np.log(2 * np.pi) / 2)
 
 
 def filled(values: Mapping[str, Any], names: Collection[str]) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""`sample` and `resume` for a NumPyro model."""
+"""`sample`, `resume` and `log_evidence` for a NumPyro model."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -6,16 +6,17 @@ from typing import Any
 import jax
 from numpyro.infer import init_to_uniform
 
-from prlmc_jax import sampling
+from prlmc_jax import evidence, sampling
 from prlmc_jax.driver.width import DEFAULT_CHAINS
-from prlmc_jax.model import checks
+from prlmc_jax.evidence import Evidence
 from prlmc_jax.model.layout import PyTree
 from prlmc_jax.numpyro import angles, partly_observed, starts
 from prlmc_jax.numpyro.model import functions_of
-from prlmc_jax.numpyro.sites import Model, survey
+from prlmc_jax.numpyro.sites import Model, Sites, sites_of
 from prlmc_jax.numpyro.variables import variables_of
-from prlmc_jax.result import Result, record_of
+from prlmc_jax.results.result import Result, record_of
 from prlmc_jax.results.variables import check_keep
+from prlmc_jax.runtime import checks
 
 _Keep = Callable[[dict[str, jax.Array]], PyTree] | None
 
@@ -61,7 +62,7 @@ def sample(
     """
     count = DEFAULT_CHAINS if num_chains is None else checks.count("num_chains", num_chains)
     key, kwargs = checks.key(rng_key), _checked(args, kwargs, keep)
-    sites = survey(model, tuple(args), kwargs)
+    sites = sites_of(model, tuple(args), kwargs)
     functions = functions_of(sites, forward_mode_differentiation)
     source = starts.random(key, count, sites, init_strategy, args, kwargs)
     partly_observed.announce(sites, args, kwargs)
@@ -91,14 +92,47 @@ def resume(
     The result may come from `prlmc_jax.load`. The model, its arguments and `keep` must be those
     of the run. The `options` are those of `prlmc_jax.resume`.
     """
-    kwargs, form = _checked(args, kwargs, keep), record_of(result).form
-    sites = survey(model, tuple(args), kwargs)
-    form.check_latent(
-        jax.eval_shape(lambda z: angles.to_plane(z, angles.find(sites)), sites.unconstrained)
-    )
+    kwargs = _checked(args, kwargs, keep)
+    sites = _sites_of_run(result, model, args, kwargs)
     functions = functions_of(sites, forward_mode_differentiation)
     keep = variables_of(sites, functions, args, kwargs, keep)
     return sampling.resume(result, functions.logdensity_fn(args, kwargs), keep=keep, **options)
+
+
+def log_evidence(
+    rng_key: jax.Array,
+    result: Result,
+    model: Model,
+    *,
+    args: tuple[Any, ...] = (),
+    kwargs: Mapping[str, Any] | None = None,
+    keep: _Keep = None,
+    forward_mode_differentiation: bool = False,
+    **options: Any,
+) -> Evidence:
+    """The log of the model's marginal likelihood, from a run of this module's `sample`.
+
+    The arguments are those of `resume`, although `keep` is not needed, and the `options` those of
+    `prlmc_jax.log_evidence`. A model with an improper prior has none, and is refused.
+    """
+    kwargs = _checked(args, kwargs, keep)
+    sites = _sites_of_run(result, model, args, kwargs)
+    circular = angles.find(sites)
+    evidence.refuse_improper(
+        [n for n, s in sites.by_name.items() if s.is_improper and n not in circular]
+    )
+    logdensity_fn = functions_of(sites, forward_mode_differentiation).logdensity_fn(args, kwargs)
+    found = evidence.log_evidence(rng_key, result, logdensity_fn, **options)
+    added = angles.log_mass(sites) + partly_observed.log_mass(sites, args, kwargs)
+    return found._replace(value=found.value - added)
+
+
+def _sites_of_run(result: Result, model: Model, args: Any, kwargs: Mapping[str, Any]) -> Sites:
+    form, sites = record_of(result).form, sites_of(model, tuple(args), kwargs)
+    form.check_latent(
+        jax.eval_shape(lambda z: angles.to_plane(z, angles.find(sites)), sites.unconstrained)
+    )
+    return sites
 
 
 def _checked(args: Any, kwargs: Any, keep: Any) -> dict[str, Any]:

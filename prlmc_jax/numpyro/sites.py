@@ -8,11 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
+from numpyro.distributions import ImproperUniform, MaskedDistribution
 from numpyro.infer import init_to_uniform
 from numpyro.infer.util import initialize_model
 from numpyro.primitives import Messenger
 
-from prlmc_jax.model import checks, programs, tracing
+from prlmc_jax.model import tracing
+from prlmc_jax.runtime import checks, programs
 
 Model: TypeAlias = Callable[..., Any]
 Trace: TypeAlias = Mapping[str, Mapping[str, Any]]
@@ -35,6 +37,7 @@ class Site(NamedTuple):
     """Each has a `name`, a `size` and a negative `dim`."""
     data: np.ndarray | None
     """A copy of the observed value, unless the model computes it with JAX."""
+    is_improper: bool = False
 
 
 class Sites(NamedTuple):
@@ -54,7 +57,7 @@ class FixedKey(Messenger):  # type: ignore[misc]
             msg["value"] = jax.random.key(0)
 
 
-def survey(model: Model, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> Sites:
+def sites_of(model: Model, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> Sites:
     """The model's sites, after NumPyro's own checks of it."""
     if not callable(model):
         raise TypeError(f"model must be a NumPyro model function, but got {model!r}.")
@@ -131,4 +134,15 @@ def _site(site: Mapping[str, Any]) -> Site:
     else:
         kind = Kind.DISCRETE if site["fn"].support.is_discrete else Kind.LATENT
     data = np.array(value) if kind == Kind.OBSERVED and not checks.is_traced(value) else None
-    return Site(kind, jnp.shape(value), site["fn"].event_dim, plates, data)
+    is_improper = kind == Kind.LATENT and _is_flat(site["fn"], value)
+    return Site(kind, jnp.shape(value), site["fn"].event_dim, plates, data, is_improper)
+
+
+def _is_flat(law: Any, value: jax.Array) -> bool:
+    """Whether it is an `ImproperUniform`, or is switched off by `mask(False)`, however wrapped."""
+    if isinstance(law, MaskedDistribution):
+        program = jax.make_jaxpr(law.log_prob)(value).jaxpr
+        if not any(each is program.invars[0] for step in program.eqns for each in step.invars):
+            return True
+    inner = getattr(law, "base_dist", None)
+    return isinstance(law, ImproperUniform) or (inner is not None and _is_flat(inner, value))

@@ -12,11 +12,12 @@ from numpyro.distributions import biject_to
 from numpyro.infer import init_to_uniform
 
 from prlmc_jax.driver.random_starts import RandomStarts
-from prlmc_jax.model import programs, streams, tracing
-from prlmc_jax.model.anywhere import Array, fetch, own_rules
+from prlmc_jax.model import tracing
 from prlmc_jax.model.layout import Layout, PyTree
 from prlmc_jax.numpyro import angles
 from prlmc_jax.numpyro.sites import Sites, Trace, any_trace
+from prlmc_jax.runtime import programs, streams
+from prlmc_jax.runtime.anywhere import Array, fetch, integer, own_rules
 
 
 def random(
@@ -45,7 +46,7 @@ def random(
 
     values: Callable[[Array], PyTree] = uniform
     if strategy.func is not init_to_uniform:
-        like = jax.eval_shape(streams.key_of, data, np.int32(0))
+        like = jax.eval_shape(streams.key_of, data, integer(0))
         staged = tracing.stage(lambda key: _unconstrained(run(key), sites), like)
         values = functools.partial(programs.call, _for_each, staged, data, np.arange(count))
 

@@ -10,11 +10,12 @@ import numpy as np
 from jax.tree_util import Partial
 from numpyro import handlers
 
-from prlmc_jax.model import checks, memory, programs, tracing
+from prlmc_jax.model import tracing
 from prlmc_jax.model.layout import PyTree
 from prlmc_jax.numpyro.model import ModelFunctions
 from prlmc_jax.numpyro.sites import FixedKey, Kind, Site, Sites, read
 from prlmc_jax.results.variables import Axis, Variables
+from prlmc_jax.runtime import checks, memory, programs
 
 _BATCH = 16  # draws at once: no more than a round holds by default
 
@@ -103,6 +104,7 @@ def _in_batches(staged: Partial, example: Mapping[str, Any], draws: Any) -> dict
     size = count * sum(output.size * output.dtype.itemsize for output in outputs.values())
     memory.require(size, "The log likelihood", "Ask for fewer draws and more thinning")
     tables = {name: np.empty(leading + out.shape, out.dtype) for name, out in outputs.items()}
+    staged = jax.device_put(staged)
     for first in range(0, count, _BATCH):
         # The last batch repeats a draw, so that one program serves them all.
         rows = np.unravel_index(np.minimum(first + np.arange(_BATCH), count - 1), leading)

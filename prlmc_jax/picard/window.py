@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from prlmc_jax.model.anywhere import Array, namespace
 from prlmc_jax.picard.dynamics import Dynamics
 from prlmc_jax.picard.slots import Grid, Slots, build, midpoints, path
+from prlmc_jax.runtime.anywhere import Array, namespace
+from prlmc_jax.runtime.streams import NOISE
 
 # The velocity is N(0, I) whatever the target, so a larger coordinate marks a divergence.
 _FASTEST = 7.0
@@ -29,9 +29,6 @@ _WILDEST = 15.0
 
 SHORTEST = 0.01
 """For some targets no slot is short enough. This floor lets their runs end, with a warning."""
-
-NOISE = np.float32
-"""Normals of 32 bits reach 5.4 sd, which is far beyond what bias shows, at half the cost."""
 
 
 class Window(NamedTuple):

@@ -4,12 +4,12 @@ Importing this module loads PyTensor's JAX backend, which sets `jax_enable_x64` 
 `pytensor.config.floatX`.
 """
 
-from prlmc_jax.model.extras import needs
+from prlmc_jax.runtime.extras import needs
 
 with needs("pymc", "prlmc_jax.pymc"):
     import pymc  # noqa: F401  Before PyTensor, so that an error names the package to install.
 
     from prlmc_jax.pymc.inference_data import to_inference_data
-    from prlmc_jax.pymc.sampling import resume, sample
+    from prlmc_jax.pymc.sampling import log_evidence, resume, sample
 
-__all__ = ["resume", "sample", "to_inference_data"]
+__all__ = ["log_evidence", "resume", "sample", "to_inference_data"]

@@ -10,8 +10,8 @@ import xarray
 
 from prlmc_jax.pymc import bambi
 from prlmc_jax.pymc.model import resolve
-from prlmc_jax.result import Result, record_of
 from prlmc_jax.results import arviz
+from prlmc_jax.results.result import Result, record_of
 from prlmc_jax.results.variables import Variables
 
 

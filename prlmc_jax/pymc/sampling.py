@@ -1,4 +1,4 @@
-"""`sample` and `resume` for a PyMC or Bambi model."""
+"""`sample`, `resume` and `log_evidence` for a PyMC or Bambi model."""
 
 import contextlib
 import time
@@ -8,17 +8,19 @@ from typing import Any
 
 import jax
 
-from prlmc_jax import sampling
+from prlmc_jax import evidence, sampling
 from prlmc_jax.driver import interrupts
 from prlmc_jax.driver.width import DEFAULT_CHAINS
-from prlmc_jax.model import checks
+from prlmc_jax.evidence import Evidence
 from prlmc_jax.model.layout import PyTree
 from prlmc_jax.pymc import bambi, graph, inference_data, spellings, starts
 from prlmc_jax.pymc.model import check_continuous, reported, resolve, settings, variables_of
-from prlmc_jax.result import Result, record_of
+from prlmc_jax.results.result import Result, record_of
 from prlmc_jax.results.variables import check_keep
+from prlmc_jax.runtime import checks
 
 _Keep = Callable[[dict[str, jax.Array]], PyTree] | None
+_IMPROPER = "flat", "half_flat", "icar"  # the names of those distributions' operations
 
 
 def sample(
@@ -145,6 +147,32 @@ def resume(
             model, formula, reported(model, formula, var_names, False), example, keep
         )
         return sampling.resume(result, graph.logdensity(model, example), keep=keep, **options)
+
+
+def log_evidence(
+    result: Result,
+    *,
+    random_seed: Any = None,
+    var_names: Sequence[str] | None = None,
+    model: Any = None,
+    keep: _Keep = None,
+    **options: Any,
+) -> Evidence:
+    """The log of the model's marginal likelihood, from `sample(return_inferencedata=False)`.
+
+    The arguments are those of `resume`, although `var_names` and `keep` are not needed, and the
+    `options` those of `prlmc_jax.log_evidence`. A model with an improper prior is refused.
+    """
+    form, (model, _) = record_of(result).form, resolve(model)
+    check_continuous(model)
+    evidence.refuse_improper(
+        [each.name for each in model.free_RVs if each.owner.op.name in _IMPROPER]
+    )
+    with settings():
+        example = starts.drawers(model, None, 1)[0](0)
+        form.check_latent(example)
+        key = jax.random.key(spellings.generator(random_seed).integers(2**31))
+        return evidence.log_evidence(key, result, graph.logdensity(model, example), **options)
 
 
 def _warnings(are_wanted: bool) -> contextlib.AbstractContextManager[Any]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from prlmc_jax import sampling
-from prlmc_jax.model import checks
+from prlmc_jax.runtime import checks
 
 _OURS = {"draws": "num_draws", "chains": "num_chains", "progressbar": "progress"}
 _OPTIONS = {

@@ -11,12 +11,13 @@ from pymc.util import get_untransformed_name, is_transformed_name
 from prlmc_jax.driver.random_starts import RandomStarts
 from prlmc_jax.model.layout import PyTree
 from prlmc_jax.pymc import graph, trial
+from prlmc_jax.runtime.anywhere import Array
 
-Point = dict[str, np.ndarray]
+Values = dict[str, np.ndarray]
 InitialValues = Mapping[Any, Any] | Sequence[Mapping[Any, Any] | None] | None
 
 
-def drawers(model: Any, initvals: InitialValues, num_chains: int) -> list[Callable[[int], Point]]:
+def drawers(model: Any, initvals: InitialValues, num_chains: int) -> list[Callable[[int], Values]]:
     """For each chain, a function from a seed to a start."""
     if initvals is None or isinstance(initvals, Mapping):
         return [_drawer(model, initvals)] * num_chains
@@ -29,17 +30,17 @@ def drawers(model: Any, initvals: InitialValues, num_chains: int) -> list[Callab
 
 
 def random(
-    model: Any, drawers: Sequence[Callable[[int], Point]], rng: np.random.Generator
+    model: Any, drawers: Sequence[Callable[[int], Values]], rng: np.random.Generator
 ) -> RandomStarts:
     """A start from each drawer, stacked along a first axis."""
     entropy = int(rng.integers(2**63))
 
-    def draw(attempt: int) -> PyTree:
-        seeds = np.random.default_rng([entropy, attempt]).integers(2**30, size=len(drawers))
+    def draw(attempt: Array) -> PyTree:
+        seeds = np.random.default_rng([entropy, int(attempt)]).integers(2**30, size=len(drawers))
         points = [drawer(seed) for drawer, seed in zip(drawers, seeds.tolist(), strict=True)]
         return jax.tree.map(lambda *leaves: np.stack(leaves), *points)
 
-    def refusal(point: Point) -> Exception:
+    def refusal(point: Values) -> Exception:
         terms = graph.values(model, graph.terms(model), point)(jax.device_put(point))
         culprits = [name for name, value in terms.items() if not np.isfinite(value)]
         cause = f"log density of {culprits}" if culprits else "gradient of the log density"
@@ -51,7 +52,7 @@ def random(
     return RandomStarts(draw, refusal, are_alike=len(set(drawers)) == 1)
 
 
-def _drawer(model: Any, values: Mapping[Any, Any] | None) -> Callable[[int], Point]:
+def _drawer(model: Any, values: Mapping[Any, Any] | None) -> Callable[[int], Values]:
     if values is not None and not isinstance(values, Mapping):
         raise TypeError(f"Each item of initvals must be a dict or None, but got {values!r}.")
     free = [variable.name for variable in model.free_RVs]
@@ -63,7 +64,7 @@ def _drawer(model: Any, values: Mapping[Any, Any] | None) -> Callable[[int], Poi
         model=model, overrides=dict(values or {}), jitter_rvs=set(model.free_RVs)
     )
 
-    def drawer(seed: int) -> Point:
+    def drawer(seed: int) -> Values:
         try:
             return {name: np.array(value) for name, value in draw(seed).items()}
         except (IndexError, AssertionError):  # A draw from each prior shows whose parameters fail.

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from prlmc_jax.model.extras import needs
 from prlmc_jax.model.layout import Layout
 from prlmc_jax.results.record import Record
 from prlmc_jax.results.variables import Variables
+from prlmc_jax.runtime.extras import needs
 
 with needs("arviz", "Result.to_arviz"):
     import arviz
@@ -66,7 +66,7 @@ def statistics(record: Record) -> _Group:
     """The contents of `sample_stats`, under ArviZ's names."""
     draws = record.draws
     named = {"lp": draws.logdensity, "diverging": draws.diverging, "step_size": draws.step_size}
-    if record.snapshot.tuning.is_exact:
+    if record.is_exact:
         named["acceptance_rate"] = draws.acceptance
     return {name: (_SAMPLE_DIMS, _portable(values)) for name, values in named.items()}
 

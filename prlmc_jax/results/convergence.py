@@ -15,7 +15,7 @@ import numpy as np
 import scipy.fft
 import scipy.special
 
-from prlmc_jax.model.anywhere import Array, namespace
+from prlmc_jax.runtime.anywhere import Array, constant, namespace
 
 FEWEST_DRAWS = 4
 
@@ -99,8 +99,8 @@ def by_columns(statistic: Callable[[Array], Array], draws: Array) -> Array:
     blocks = np.array_split(draws, num_blocks, axis=2)
     with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
         apply = pool.map if num_blocks > 1 else map
-        found = apply(lambda block: if_finite(block.astype(np.float64)), blocks)
-        return np.concatenate(list(found)).astype(draws.dtype)
+        found = apply(lambda block: if_finite(constant(block, np.float64)), blocks)
+        return constant(np.concatenate(list(found)), draws.dtype)
 
 
 def _smaller(ess: Callable[[Array], Array], draws: Array, spreads: Array) -> Array:
@@ -165,12 +165,12 @@ def _normal_scores(draws: Array) -> Array:
     return xp.asarray(scores, draws.dtype)[places].T.reshape(draws.shape)
 
 
-def _doubled_places(rows: np.ndarray) -> np.ndarray:
+def _doubled_places(values: Array) -> np.ndarray:
     """For each value, the sum of its first and last index in its sorted row.
 
     SciPy's `rankdata` sorts stably, which takes several times as long.
     """
-    rows, count = np.ascontiguousarray(rows), rows.shape[1]
+    rows, count = np.ascontiguousarray(values), values.shape[1]
     order = (np.argsort(rows) + count * np.arange(len(rows))[:, None]).ravel()
     ordered, places = rows.ravel()[order], np.empty(rows.size, np.intp)
     is_first = np.append(True, ordered[1:] != ordered[:-1])
@@ -183,4 +183,7 @@ def _doubled_places(rows: np.ndarray) -> np.ndarray:
 
 def _traced_doubled_places(row: Array) -> Array:
     ordered = jnp.sort(row)
-    return jnp.searchsorted(ordered, row, "left") + jnp.searchsorted(ordered, row, "right") - 1
+    first, after = (
+        jnp.searchsorted(ordered, row, side, method="sort") for side in ("left", "right")
+    )
+    return first + after - 1

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from prlmc_jax.model.anywhere import namespace, own_rules
+from prlmc_jax.adaptation import bias
+from prlmc_jax.engine.snapshot import Snapshot
 from prlmc_jax.model.layout import Layout, PyTree
 from prlmc_jax.results import convergence
 from prlmc_jax.results.record import Ending, Record
-from prlmc_jax.sampler import bias
+from prlmc_jax.runtime.anywhere import Array, namespace, own_rules
 
 
 class Diagnostics(NamedTuple):
@@ -40,7 +41,7 @@ class Diagnostics(NamedTuple):
     acceptance_rate: jax.Array
     """The mean probability of accepting a step. It is 1 for unadjusted draws."""
     mode_weights: jax.Array
-    """The estimated weights of up to four separated modes, heaviest first, and then zeros."""
+    """The shares of the run that up to eight modes have had, largest first, and then zeros."""
     mode_positions: PyTree
     """Like the position, with a leading axis of those modes."""
 
@@ -51,7 +52,7 @@ def diagnose(record: Record) -> Diagnostics:
     snapshot, kept, layout = record.snapshot, record.snapshot.kept, record.form.layout
     stored = Layout.of(record.draws.position, leading_axes=2)
     values = stored.flatten(record.draws.position)
-    xp = namespace(values)
+    xp, (weights, positions) = namespace(values), _modes(snapshot)
     return Diagnostics(
         finished=record.ending == Ending.FINISHED,
         ess=stored.unflatten(convergence.by_columns(convergence.ess, values), cast=False),
@@ -63,11 +64,24 @@ def diagnose(record: Record) -> Diagnostics:
         step_size=snapshot.tuning.step_size,
         slots_per_round=(kept.slots / xp.maximum(kept.chain_rounds, 1)).astype(layout.dtype),
         warmup_rounds=xp.where(snapshot.warm, snapshot.warmup_rounds, snapshot.rounds),
-        bias=bias.estimate(kept) * ~snapshot.tuning.is_exact,
+        bias=bias.estimate(kept) * ~record.is_exact,
         acceptance_rate=1 - kept.mean(kept.rejections),
-        mode_weights=snapshot.modes.weights,
-        mode_positions=layout.unflatten(snapshot.modes.positions),
+        mode_weights=weights,
+        mode_positions=layout.unflatten(positions),
     )
+
+
+def _modes(snapshot: Snapshot) -> tuple[Array, Array]:
+    """Their weights, which are Laplace's unless chains have moved among them, and positions."""
+    xp, (positions, _, weights, *_) = namespace(snapshot), snapshot.modes
+    if (mixture := snapshot.tuning.mixture) is not None:
+        is_measured = mixture.is_joint & (snapshot.kept.time > 0)
+        weights = xp.where(is_measured, snapshot.kept.mean(snapshot.kept.visits), weights)
+    # A spike and its slab have a map each, but one peak.
+    firsts = (positions[:, None] == positions).all(axis=2).argmax(axis=1)
+    weights = xp.where(firsts == np.arange(len(firsts))[:, None], weights, 0).sum(axis=1)
+    order = xp.argsort(-weights, stable=True)
+    return weights[order], positions[order]
 
 
 def flat_ess(record: Record, diagnostics: Diagnostics) -> np.ndarray:

@@ -14,32 +14,36 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from prlmc_jax.geometry.bend import Bend, straight
-from prlmc_jax.geometry.frame import Frame
-from prlmc_jax.geometry.lineage import Lineage
-from prlmc_jax.geometry.search import Modes
-from prlmc_jax.model import checks
-from prlmc_jax.model.batching import Setup
+from prlmc_jax.engine import statistics
+from prlmc_jax.engine.round import Draw
+from prlmc_jax.engine.setup import Choice
+from prlmc_jax.engine.snapshot import Snapshot, unsearched, without_idle_mixture
+from prlmc_jax.engine.statistics import Statistics
+from prlmc_jax.engine.tuning import Tuning
 from prlmc_jax.model.layout import Layout, PyTree
 from prlmc_jax.results import tree_json
 from prlmc_jax.results.record import Ending, Form, Record
-from prlmc_jax.sampler import tally
-from prlmc_jax.sampler.round import Draw
-from prlmc_jax.sampler.snapshot import Snapshot, unsearched
-from prlmc_jax.sampler.tally import Tally
-from prlmc_jax.sampler.tuning import Kernel, Tuning
+from prlmc_jax.runtime import checks
+from prlmc_jax.runtime.anywhere import constant
+from prlmc_jax.search.sites import Modes
+from prlmc_jax.transport.bend import Bend, straight
+from prlmc_jax.transport.frame import Frame
+from prlmc_jax.transport.mixture import Component, Mixture
+from prlmc_jax.transport.triangular import Triangular
 
 FORMAT = "prlmc_jax.result"
-VERSION = 3
+VERSION = 4
 
 # Arrays are named by their fields, so renaming a field needs a new version and a migration.
 _NESTED: dict[str, Any] = {
     "tuning": Tuning,
     "frame": Frame,
     "bend": Bend,
-    "lineage": Lineage,
-    "kept": Tally,
+    "triangular": Triangular,
+    "kept": Statistics,
     "modes": Modes,
+    "mixture": Mixture,
+    "components": Component,
 }
 
 
@@ -71,10 +75,11 @@ def write(record: Record, path: Path, aside: Path | None = None) -> None:
         "stored": _describe(Layout.of(draws.position, leading_axes=2)),
         "num_midpoints": form.num_midpoints,
         "stores_position": form.stores_position,
-        "kernel": snapshot.tuning.kernel.value,
+        "kernel": form.choice.value,
         "ending": int(ending),
     }
-    arrays = _named("snapshot", snapshot) | _named("draws", draws._replace(position=None))
+    arrays = _named("snapshot", without_idle_mixture(snapshot))
+    arrays |= _named("draws", draws._replace(position=None))
     for i, leaf in enumerate(map(np.asarray, jax.tree.leaves(draws.position))):
         is_standard = leaf.dtype.kind != "V"  # NumPy's format has no bfloat16.
         arrays[f"draws.position.{i}"] = leaf if is_standard else leaf.astype(np.float32)
@@ -83,7 +88,7 @@ def write(record: Record, path: Path, aside: Path | None = None) -> None:
     try:
         with unfinished.open("wb") as file:
             _copy_permissions(path, unfinished)
-            np.savez(file, allow_pickle=False, header=json.dumps(header), **arrays)
+            np.savez(file, header=json.dumps(header), **arrays)
             file.flush()
             os.fsync(file.fileno())
         if aside is not None:
@@ -100,7 +105,9 @@ def read(path: str | os.PathLike[str], like: PyTree | None) -> Record:
             header, arrays = _from_version_1(header, arrays)
         if header["version"] <= 2:
             arrays = _from_version_2(header, arrays)
-        arrays["snapshot.tuning.kernel"] = Kernel(header["kernel"])
+        if header["version"] <= 3:
+            arrays = _from_version_3(arrays)
+        choice = Choice(header["kernel"])
         layout, stored = _layout(header["position"]), _layout(header["stored"])
         leaves = [
             arrays[f"draws.position.{i}"].astype(leaf.dtype, copy=False)
@@ -122,7 +129,7 @@ def read(path: str | os.PathLike[str], like: PyTree | None) -> Record:
         _check_like(like, header["position"]["tree"], layout)
         layout = Layout(jax.tree.structure(like), layout.leaves)
     position = (layout if stores_position else stored).structure.unflatten(leaves)
-    form = Form(layout, num_midpoints, stores_position)
+    form = Form(layout, num_midpoints, choice, stores_position)
     return Record(form, snapshot, draws._replace(position=position), ending)
 
 
@@ -133,9 +140,11 @@ def _check_shapes(
     (num_walkers, size), (num_chains, num_draws) = snapshot.positions.shape, draws.logdensity.shape
     if size != layout.size or not num_walkers or not num_chains:
         raise ValueError(f"it has {num_chains} chains, at positions of shape {num_walkers, size}")
-    setup = Setup(num_walkers, checks.count("num_midpoints", num_midpoints))
-    start, kernel = np.zeros(size, layout.dtype), snapshot.tuning.kernel
-    blank = unsearched(np.zeros(2, np.uint32), setup, start, 1, 1, kernel)
+    checks.count("num_midpoints", num_midpoints)
+    key, start = constant([0, 0], np.uint32), constant(np.zeros(size), layout.dtype)
+    blank = unsearched(key, num_walkers, start, 1, 1)
+    if snapshot.tuning.mixture is not None:
+        blank = blank._replace(tuning=blank.tuning._replace(mixture=Mixture.idle(start)))
     wanted = {name: (x.shape, x.dtype.kind) for name, x in _named("snapshot", blank).items()}
     for name, kind in zip(Draw._fields[1:], "fbff", strict=True):
         wanted[f"draws.{name}"] = (num_chains, num_draws), kind
@@ -176,7 +185,7 @@ def _from_version_1(header: dict[str, Any], arrays: dict[str, Any]) -> Any:
     """Version 1 had no exact kernel, bend or modes, and padded its table of stages with NaN."""
     center, stages = arrays["snapshot.tuning.frame.center"], arrays["snapshot.stages"]
     added = (
-        _named("snapshot.kept", tally.empty(center))
+        _named("snapshot.kept", statistics.empty(center))
         | _named("snapshot.tuning.bend", straight(center))
         | _named("snapshot.modes", Modes.unknown(center))
         | {"snapshot.next_look": np.int32(0)}
@@ -184,7 +193,7 @@ def _from_version_1(header: dict[str, Any], arrays: dict[str, Any]) -> Any:
         | {"draws.acceptance": np.ones_like(arrays["draws.logdensity"])}
     )
     changed = {"snapshot.stages": np.where(np.isnan(stages[:, :1]), 0, stages)}
-    return header | {"kernel": Kernel.PICARD.value}, added | arrays | changed
+    return header | {"kernel": Choice.PICARD.value}, added | arrays | changed
 
 
 def _from_version_2(header: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any]:
@@ -194,8 +203,18 @@ def _from_version_2(header: dict[str, Any], arrays: dict[str, Any]) -> dict[str,
         "snapshot.gradients": np.full_like(positions, np.nan),
         "snapshot.tuning.blur": np.zeros((), positions.dtype),
         "snapshot.kept.gaps": np.zeros_like(positions[0]),
-        "snapshot.tuning.is_exact": np.bool_(header["kernel"] == Kernel.EXACT.value),
+        "snapshot.tuning.is_exact": np.bool_(header["kernel"] == Choice.EXACT.value),
     }
+
+
+def _from_version_3(arrays: dict[str, Any]) -> dict[str, Any]:
+    """Version 3 listed up to four modes, and had no mixture of them."""
+    unknown = Modes.unknown(arrays["snapshot.tuning.frame.center"])
+    added = _named("snapshot.modes", unknown) | {"snapshot.kept.visits": unknown.weights}
+    for name in added.keys() & arrays.keys():
+        old = arrays[name]
+        added[name] = np.concatenate([old, added[name][len(old) :]]) if old.ndim else old
+    return arrays | added
 
 
 def _open(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -231,9 +250,13 @@ def _header(archive: Mapping[str, np.ndarray]) -> dict[str, Any] | None:
     return header if isinstance(header, dict) and header.get("format") == FORMAT else None
 
 
+def _in_file(name: str) -> str:
+    return name.replace(".triangular", ".lineage")
+
+
 def _named(prefix: str, fields: Any) -> dict[str, Any]:
     return {
-        f"{prefix}.{jax.tree_util.keystr(path, simple=True, separator='.')}": leaf
+        _in_file(f"{prefix}.{jax.tree_util.keystr(path, simple=True, separator='.')}"): leaf
         for path, leaf in jax.tree.leaves_with_path(fields)
     }
 
@@ -242,7 +265,9 @@ def _gathered(kind: Any, prefix: str, arrays: Mapping[str, Any]) -> Any:
     """The inverse of `_named`, for the NamedTuple `kind`."""
 
     def field(name: str) -> Any:
-        path = f"{prefix}.{name}"
+        path = _in_file(f"{prefix}.{name}")
+        if name == "mixture" and f"{path}.masses" not in arrays:
+            return None
         return _gathered(_NESTED[name], path, arrays) if name in _NESTED else arrays[path]
 
     return kind(*map(field, kind._fields))

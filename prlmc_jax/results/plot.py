@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from prlmc_jax.model.extras import needs
 from prlmc_jax.model.layout import Layout
 from prlmc_jax.results.diagnostics import Diagnostics
 from prlmc_jax.results.record import Record
+from prlmc_jax.runtime.extras import needs
 
 with needs("matplotlib", "Result.plot"):
     from matplotlib import pyplot as plt

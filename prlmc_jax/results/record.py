@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from prlmc_jax.model.anywhere import fetch
+from prlmc_jax.engine.round import Draw
+from prlmc_jax.engine.setup import Choice
+from prlmc_jax.engine.snapshot import Snapshot
 from prlmc_jax.model.layout import Layout, PyTree
 from prlmc_jax.results.variables import Variables
-from prlmc_jax.sampler.round import Draw
-from prlmc_jax.sampler.snapshot import Snapshot
+from prlmc_jax.runtime.anywhere import fetch
 
 
 class Ending(enum.IntEnum):
@@ -24,6 +25,7 @@ class Ending(enum.IntEnum):
     NOT_MIXING = 3
     MEMORY = 4
     HOPELESS = 5
+    MAX_SECONDS = 6
 
 
 @jax.tree_util.register_static
@@ -33,6 +35,7 @@ class Form:
 
     layout: Layout
     num_midpoints: int
+    choice: Choice
     stores_position: bool
     keep: Callable[[PyTree], PyTree] | None = None
     """What it stores otherwise. A saved file cannot hold this function."""
@@ -73,8 +76,14 @@ class Record(NamedTuple):
     draws: Draw  # leading axes (chain, draw); `position` is the stored pytree
     ending: Any  # an `Ending`, as an array
 
+    @property
+    def is_exact(self) -> Any:
+        """Whether its draws pass a Metropolis step or, in warm-up, are meant to."""
+        is_meant = ~self.snapshot.warm & (self.form.choice is not Choice.PICARD)
+        return self.snapshot.tuning.is_exact | is_meant
+
     def reached(self) -> Draw:
         """The draws as NumPy leaves, without the NaN that a traced run has where it fell short."""
         draws = fetch(self.draws._replace(position=jax.tree.leaves(self.draws.position)))
         count = np.isfinite(draws.logdensity).all(axis=0).sum()
-        return jax.tree.map(lambda part: part[:, :count], draws)  # type: ignore[no-any-return]
+        return jax.tree.map(lambda part: part[:, :count], draws)

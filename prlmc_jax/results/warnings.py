@@ -8,16 +8,17 @@ import jax
 import numpy as np
 import scipy.special
 
-from prlmc_jax.geometry.search import NEGLIGIBLE
-from prlmc_jax.model import memory
-from prlmc_jax.model.anywhere import own_rules
+from prlmc_jax.adaptation import bias
+from prlmc_jax.adaptation.precision import COARSE
+from prlmc_jax.engine.setup import Choice
 from prlmc_jax.model.layout import Layout, epsilon
 from prlmc_jax.results import convergence
 from prlmc_jax.results.diagnostics import Diagnostics, flat_ess
 from prlmc_jax.results.record import Ending, Record
-from prlmc_jax.sampler import bias, retune
-from prlmc_jax.sampler.precision import COARSE
-from prlmc_jax.sampler.tuning import Kernel
+from prlmc_jax.runtime import memory
+from prlmc_jax.runtime.anywhere import Array, constant, own_rules
+from prlmc_jax.search.sites import NOTICEABLE
+from prlmc_jax.transport.mixture import MOST_MODES
 
 _REPARAMETERISE = (
     "The curvature varies too much for one step size, as in a funnel. Reparameterise the model "
@@ -37,7 +38,7 @@ def messages(record: Record, diagnostics: Diagnostics) -> list[str]:
     )
     if report.snapshot.is_hopeless:
         return [report.hopeless()]
-    faults = report.rejections() if report.snapshot.tuning.is_exact else report.biases()
+    faults = report.rejections() if report.record.is_exact else report.biases()
     return [*report.precision(), *report.ending(), *report.modes(), *faults, *report.mixing()]
 
 
@@ -61,7 +62,7 @@ class _Report:
         self.record, self.diagnostics = record, diagnostics
         self.snapshot: Any = record.snapshot
         self.kept: Any = record.snapshot.kept
-        self.frame, self.bend = record.snapshot.tuning.frame, record.snapshot.tuning.bend
+        self.frame = record.snapshot.tuning.frame
         self.widths = record.snapshot.tuning.widths()
         self.stored = Layout.of(record.draws.position, leading_axes=2)
 
@@ -85,7 +86,7 @@ class _Report:
         frame, layout = self.frame, self.record.form.layout
         # The spread of each parameter while the others are held fixed.
         spread = self.widths / np.sqrt(np.abs(1 + frame.basis**2 @ (frame.stretch**-2.0 - 1)))
-        center = self.bend.position(frame.center[None])[0]
+        center = np.median(self.snapshot.positions, axis=0)
         grain = layout.join([np.full(leaf.shape, epsilon(leaf.dtype)) for leaf in layout.leaves])
         grain *= np.abs(center)
         worst = np.argmax(grain / spread)
@@ -98,19 +99,23 @@ class _Report:
             )
 
     def modes(self) -> Iterator[str]:
-        positions, _, weights = self.snapshot.modes
-        count = np.sum(weights >= NEGLIGIBLE)
-        if count > 1:
-            apart = np.ptp(positions[:count], axis=0) / self.widths
-            worst = apart.argmax()
-            places = ", ".join(f"{place:.3g}" for place in positions[:count, worst])
+        positions, _, weights, missing, *_ = self.snapshot.modes
+        mixture, count = self.snapshot.tuning.mixture, np.sum(weights >= NOTICEABLE)
+        is_held = mixture is not None and mixture.is_used
+        along = self.names[np.argmax(np.ptp(positions[: max(count, 2)], axis=0) / self.widths)]
+        if missing > NOTICEABLE:
+            fault = f"leave out about {missing:.0%} of the mass" if is_held else "are of only one"
             yield (
-                f"The posterior has {count} or more separated modes, with weights near "
-                f"{', '.join(f'{weight:.2f}' for weight in weights[:count])}, where "
-                f"{self.names[worst]} is {places}. "
-                "The chains do not move between them, so the draws miss or misweight some. If they "
-                "are relabellings, order the parameters. Otherwise sample each from its place in "
-                "diagnostics.mode_positions."
+                f"The posterior has more separated modes than the {MOST_MODES} that the sampler "
+                f"can hold, so the draws {fault}. The modes differ most in {along}. Remove any "
+                "symmetry from the model, or use a tempering or particle method."
+            )
+        elif count > 1 and not (is_held and self.record.is_exact):
+            shares = ", ".join(f"{weight:.2f}" for weight in weights[:count])
+            yield (
+                f"The posterior has {count} or more separated modes, which differ most in {along}, "
+                f"with weights near {shares}. The chains of this run do not move between them, so "
+                "the draws miss or misweight some. Those of a new run with exact draws will."
             )
 
     def rejections(self) -> Iterator[str]:
@@ -120,7 +125,7 @@ class _Report:
         repeats = (np.diff(logdensity) == 0) & ~(np.abs(np.diff(position, axis=1)) > 0).any(axis=2)
         counts = np.cumsum(repeats, axis=1)
         lengths = (counts - np.maximum.accumulate(counts * ~repeats, axis=1)).max(axis=1, initial=0)
-        if self.snapshot.grain > COARSE and self.snapshot.tuning.kernel is Kernel.EXACT:
+        if self.snapshot.grain > COARSE and self.record.form.choice is Choice.EXACT:
             yield (
                 f"The log density is near {np.median(self.snapshot.logdensities):.2g}, and its "
                 f"values are about {self.snapshot.grain:.1g} apart: too coarse for the accept "
@@ -129,7 +134,7 @@ class _Report:
         # A long run of repeats matters once it is a noticeable part of all the draws.
         is_long = lengths.max() >= min(max(_STUCK, repeats.size / 1000), max(repeats.shape[1], 8))
         # Beyond a jump a chain may wait long to return, which is right, and shows in the ESS.
-        if is_long and not retune.has_met_jumps(kept):
+        if is_long and not kept.has_met_jumps():
             yield (
                 f"Chain {lengths.argmax()} stopped accepting, and repeated one draw "
                 f"{lengths.max()} times. It met a region that is too stiff for the step, which the "
@@ -145,7 +150,7 @@ class _Report:
         kept, target = self.kept, self.snapshot.tuning.target_bias
         if kept.slots == 0:
             return
-        excess, hottest = bias.excess(kept, np.asarray(target)), np.argmax(kept.heat)
+        excess, hottest = bias.excess(kept, constant(target)), np.argmax(kept.heat)
         if excess.exits > 1:
             yield (
                 f"The log density or its gradient was not finite {kept.exits} times, most likely "
@@ -155,7 +160,7 @@ class _Report:
             )
         elif excess.divergences > 1:
             yield (
-                f"There were {kept.divergences} divergences, with the most heat at "
+                f"There were {kept.divergences} divergences, with the largest errors at "
                 f"{self.names[hottest]}. {_REPARAMETERISE}, {_OR_EXACT}"
             )
         elif not excess.heat <= 1:
@@ -173,16 +178,16 @@ class _Report:
             )
         else:
             kinetic, virial = bias.temperatures(kept)
-            yield from self._temperature("kinetic", kinetic.miss, excess.kinetic)
-            yield from self._temperature("virial", virial.miss, excess.virial)
+            yield from self._moment("squared velocity", kinetic.miss, excess.kinetic)
+            yield from self._moment("position times gradient", virial.miss, excess.virial)
 
-    def _temperature(self, kind: str, misses: np.ndarray, excess: np.ndarray) -> Iterator[str]:
+    def _moment(self, kind: str, misses: Array, excess: Array) -> Iterator[str]:
         worst = excess.argmax()
         if not excess[worst] <= 1:
             mixed = f"a direction near {self.names[np.abs(self.kept.heat_direction).argmax()]}"
             yield (
-                f"The {kind} temperature of {[*self.names, mixed][worst]} is "
-                f"{1 + misses[worst]:.2f} rather than 1, so its draws are biased. The "
+                f"The draws of {[*self.names, mixed][worst]} are biased: its mean {kind}, which "
+                f"is 1 for exact draws, is {1 + misses[worst]:.2f}. The "
                 "density may have a jump or a bound there, be improper, or have a wrong gradient. "
                 "Check it, then transform or reparameterise, or use exact draws."
             )
@@ -220,11 +225,15 @@ class _Report:
                     f"The run stopped at max_rounds, {reached}. Go on with resume, raise "
                     "max_rounds, or reparameterise the model if it mixes slowly."
                 )
+            case Ending.MAX_SECONDS:
+                yield (
+                    f"The run stopped at max_seconds, {reached}. Go on with resume, or raise "
+                    "max_seconds, which includes the time to compile."
+                )
             case Ending.INTERRUPTED:
                 yield f"The run was interrupted {reached}. Go on with resume."
             case Ending.NOT_MIXING:
-                apart = self.bend.coordinates(self.snapshot.positions) - self.frame.center
-                apart = np.abs(apart) / self.frame.scale
+                apart = abs(self.snapshot.located()[0])
                 yield (
                     f"The run gave up {reached}, because the chains were not mixing. They are "
                     f"furthest apart along {self.names[apart.mean(axis=0).argmax()]}. Look there "

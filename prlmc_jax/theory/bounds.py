@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from prlmc_jax.model import checks
+from prlmc_jax.runtime import checks
 from prlmc_jax.theory import theorems
 from prlmc_jax.theory.problem import describe
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from prlmc_jax.model import checks
 from prlmc_jax.model.layout import Layout, PyTree, as_position
 from prlmc_jax.model.potential import LogDensity, flat_potential
+from prlmc_jax.runtime import checks
 
 
 @dataclasses.dataclass(frozen=True)

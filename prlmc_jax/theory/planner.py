@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from prlmc_jax.model import checks
+from prlmc_jax.runtime import checks
 from prlmc_jax.theory import theorems
 from prlmc_jax.theory.plans import Plan, gradients_per_step
 from prlmc_jax.theory.problem import describe

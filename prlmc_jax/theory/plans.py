@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from prlmc_jax import kernels
-from prlmc_jax.model import checks, memory
-from prlmc_jax.model.checks import SamplingWarning
 from prlmc_jax.model.layout import Layout, PyTree, as_position
 from prlmc_jax.model.potential import LogDensity, flat_potential
+from prlmc_jax.runtime import checks, memory
+from prlmc_jax.runtime.checks import SamplingWarning
 from prlmc_jax.theory import bounds, theorems
 
 # Chains run in batches with at most this many midpoint coordinates, which bounds the memory.

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from prlmc_jax.model import checks
+from prlmc_jax.runtime import checks
 
 
 @dataclasses.dataclass(frozen=True)

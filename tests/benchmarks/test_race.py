@@ -161,6 +161,7 @@ def test_bad_options_are_refused_before_any_run(arguments, message, capsys):
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.long
 def test_quick_race_writes_json_a_table_and_plots(tmp_path):
     main(["--quick", "--output", str(tmp_path)])
     cells = {cell["sampler"]: cell for cell in json.loads((tmp_path / "race.json").read_text())}

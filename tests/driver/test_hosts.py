@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import prlmc_jax
-from prlmc_jax.sampler import stages
+from prlmc_jax.engine import stage
 from tests import regression
 
 SECONDS_TO_FINISH, SECONDS_TO_FAIL = 300, 60
@@ -44,16 +44,27 @@ def work(address, rank, folder):
     np.savez(folder / "found.npz", path=path, draws=result.draws, longer=longer.draws)
     regression.sample(target_ess=None, num_draws=5).save(folder / "own.npz")
 
+    def drift(potential, setup, run, *limits):
+        """The second host's arithmetic goes its own way, as that of another GPU may."""
+        tuning = run.reviewed.tuning
+        tuning = tuning._replace(step_size=tuning.step_size / (1 + rank))
+        return advance(
+            potential, setup, run._replace(reviewed=run.reviewed._replace(tuning=tuning)), *limits
+        )
+
+    advance, stage.advance = stage.advance, drift
+    np.savez(folder / "drifted.npz", draws=regression.sample(devices=2).draws)
+
     def interrupt_the_second(*args):
-        if rank == 1 and args[2].taken > 50 and not pressed:
+        if rank == 1 and args[2].num_draws > 50 and not pressed:
             pressed.append(os.kill(os.getpid(), signal.SIGINT))
         return advance(*args)
 
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    advance, pressed, stages.advance = stages.advance, [], interrupt_the_second
+    pressed, stage.advance = [], interrupt_the_second
     with pytest.warns(prlmc_jax.SamplingWarning, match="interrupted"):
         stopped = regression.sample(devices=2, target_ess=None, num_draws=10**5)
-    stages.advance = advance
+    stage.advance = advance
     np.savez(folder / "stopped.npz", draws=stopped.draws, rounds=stopped.rounds)
     (folder / "finished").touch()
     regression.sample(devices=2, target_ess=None, num_draws=10**6, max_rounds=10**9)
@@ -126,6 +137,12 @@ def test_both_processes_match_one_process(hosts):
     np.testing.assert_allclose(first["path"], regression.path_on_one_device(0), atol=1e-12)
     np.testing.assert_allclose(first["draws"], regression.sample_on_one_device().draws, atol=1e-8)
     np.testing.assert_array_equal(first["longer"][:, :-5], first["draws"])
+
+
+def test_the_first_process_decides_even_if_the_second_computes_otherwise(hosts):
+    expected = np.load(hosts[0].folder / "found.npz")["draws"]
+    for host in hosts:
+        np.testing.assert_array_equal(np.load(host.folder / "drifted.npz")["draws"], expected)
 
 
 def test_only_the_first_process_shows_progress_and_writes_files(hosts):

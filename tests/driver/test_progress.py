@@ -10,8 +10,8 @@ from scipy import stats
 
 import prlmc_jax
 from prlmc_jax import SamplingWarning
-from prlmc_jax.driver import loop, progress
-from prlmc_jax.sampler import stages
+from prlmc_jax.driver import host, progress
+from prlmc_jax.engine import stage
 from tests.expect import assert_law
 from tests.models import DATA, logdensity, sample
 
@@ -40,9 +40,9 @@ def test_by_default_only_a_long_run_shows_a_bar(quiet_seconds, is_shown, capsys,
     assert ("sampling" in capsys.readouterr().err) == is_shown
 
 
-@pytest.mark.parametrize("calls", [1, 6], ids=["in warm-up", "while sampling"])
+@pytest.mark.parametrize("calls", [1, 8], ids=["in warm-up", "while sampling"])
 def test_ctrl_c_returns_the_draws_so_far_ready_to_resume(calls, monkeypatch):
-    advance, remaining = stages.advance, iter(range(calls, -1, -1))
+    advance, remaining = stage.advance, iter(range(calls, -1, -1))
 
     def interrupted(*arguments):
         if next(remaining, None) == 0:
@@ -50,7 +50,7 @@ def test_ctrl_c_returns_the_draws_so_far_ready_to_resume(calls, monkeypatch):
         return advance(*arguments)
 
     whole = sample(num_draws=1000)
-    monkeypatch.setattr(stages, "advance", interrupted)
+    monkeypatch.setattr(stage, "advance", interrupted)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.warns(SamplingWarning, match="interrupted.*resume"):
@@ -68,14 +68,14 @@ def test_ctrl_c_returns_the_draws_so_far_ready_to_resume(calls, monkeypatch):
 
 @pytest.mark.parametrize("step", ["from_record", "reported"])
 def test_no_ctrl_c_loses_the_draws_while_the_result_is_put_together(step, monkeypatch):
-    original = getattr(loop, step)
+    original = getattr(host, step)
 
     def interrupted(argument):
         for _ in range(3):
             signal.raise_signal(signal.SIGINT)
         return original(argument)
 
-    monkeypatch.setattr(loop, step, interrupted)
+    monkeypatch.setattr(host, step, interrupted)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         assert sample(num_draws=100).draws["log_rate"].shape == (16, 100)

@@ -8,10 +8,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 
 import prlmc_jax
+from prlmc_jax.engine import stage
 from prlmc_jax.model.batching import Batching
 from prlmc_jax.model.layout import Layout
 from prlmc_jax.model.potential import potential_of
-from prlmc_jax.sampler import stages
 from tests import regression
 from tests.regression import ROWS, START, logdensity
 
@@ -100,13 +100,13 @@ def test_run_takes_the_same_path_on_a_list_of_devices():
 
 
 def test_sample_gives_the_same_draws_on_devices_and_places_the_data_once(monkeypatch):
-    expected, advance, copies = regression.sample_on_one_device(), stages.advance, []
+    expected, advance, copies = regression.sample_on_one_device(), stage.advance, []
 
     def watched(potential, *args):
         copies.extend(leaf for leaf in jax.tree.leaves(potential) if leaf.shape == ROWS.shape)
         return advance(potential, *args)
 
-    monkeypatch.setattr(stages, "advance", watched)
+    monkeypatch.setattr(stage, "advance", watched)
     found = regression.sample(devices=4, batch_size=2)
     assert found.rounds == expected.rounds
     np.testing.assert_allclose(found.draws, expected.draws, atol=1e-8)

@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 import prlmc_jax
-from prlmc_jax.model import programs
 from prlmc_jax.model.layout import Layout
 from prlmc_jax.model.potential import potential_of
+from prlmc_jax.runtime import programs
 from tests.expect import assert_moments, compilations
 
 KEY = jax.random.key(0)

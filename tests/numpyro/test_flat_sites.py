@@ -14,7 +14,7 @@ from numpyro.infer.util import potential_energy
 
 import prlmc_jax.numpyro
 from prlmc_jax.numpyro.model import functions_of, initialize
-from prlmc_jax.numpyro.sites import survey
+from prlmc_jax.numpyro.sites import sites_of
 from tests.expect import assert_moments
 
 KEY = jax.random.key(0)
@@ -64,7 +64,7 @@ def in_a_loop():
 
 @pytest.mark.parametrize("model", [simplexes, moving_support, in_a_loop])
 def test_only_the_unused_entries_gain_a_density(model):
-    sites, rng = survey(model, (), {}), np.random.default_rng(0)
+    sites, rng = sites_of(model, (), {}), np.random.default_rng(0)
     position = {name: rng.normal(size=like.shape) for name, like in sites.unconstrained.items()}
     ours = functions_of(sites, False).potential()
     gain = jax.jit(lambda x: ours(x) - potential_energy(model, (), {}, x))(position)

@@ -55,7 +55,6 @@ def chains(kernel, num_chains=1, progress_bar=False, **options):
 
 
 @pytest.fixture(scope="module")
-@no_bend()
 def mcmc():
     """Sequential chains, warmed up in one call and run in another."""
     mcmc = chains(PRKLMC(model), 2, chain_method="sequential", progress_bar=True)
@@ -73,7 +72,6 @@ def test_sequential_chains_find_the_posterior(mcmc, assert_posterior):
 
 
 @pytest.mark.slow
-@no_bend()
 def test_vectorized_chains_find_the_posterior_in_32_bits(assert_posterior):
     with jax.enable_x64(False), jax.debug_nans(True), jax.numpy_rank_promotion("raise"):
         mcmc = chains(PRKLMC(model), 4, chain_method="vectorized", num_warmup=0, num_samples=500)
@@ -85,14 +83,17 @@ def test_vectorized_chains_find_the_posterior_in_32_bits(assert_posterior):
     assert_posterior(draws)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @no_bend()
-def test_parallel_chains_stay_in_the_modes_that_init_params_pick(assert_mean):
+def test_parallel_chains_each_draw_from_both_modes(assert_mean):
     kernel = PRKLMC(potential_fn=lambda x: (jnp.abs(x) - 20) ** 2 / 2)
     mcmc = chains(kernel, 2, chain_method="parallel")
     mcmc.run(jax.random.key(0), init_params=jnp.array([-15, 15]))
     assert not np.any(mcmc.get_extra_fields()["diverging"])
-    errors = np.asarray(mcmc.get_samples(group_by_chain=True)) - np.array([[-20], [20]])
+    draws = np.asarray(mcmc.get_samples(group_by_chain=True))
+    errors = np.abs(draws) - 20
+    for chain in draws:
+        assert_mean(chain[None] > 0, 0.5)
     assert_mean(errors, 0)
     assert_mean(errors**2, 1)
 
@@ -220,7 +221,6 @@ def test_a_replaced_position_takes_effect_from_the_first_draw(after_warmup):
 
 
 @pytest.mark.slow
-@no_bend()
 def test_unadjusted_draws_find_the_posterior_with_every_check_on(assert_posterior):
     with jax.debug_nans(True), jax.numpy_rank_promotion("raise"):
         mcmc = chains(PRKLMC(model, exact=False), 4, chain_method="vectorized", num_warmup=0)
@@ -234,12 +234,12 @@ def test_a_gibbs_wrapper_refuses_the_kernel_at_once():
         numpyro.infer.HMCGibbs(PRKLMC(model), lambda **_: {}, ["rate"])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_healthy_density_is_not_marked(run_troubled):
     assert not run_troubled("none")["diverging"].any()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(("name", "above"), [("bound", 1.0), ("jump", 1 / (1 + np.exp(-2)))])
 def test_a_bound_or_a_jump_is_followed_and_not_marked(run_troubled, name, above):
     runs = [run_troubled(name, seed=seed) for seed in range(10)]
@@ -248,8 +248,8 @@ def test_a_bound_or_a_jump_is_followed_and_not_marked(run_troubled, name, above)
     assert not np.any([fields["diverging"] for fields in runs])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["flat", "unbounded", "one-sided"])
-@pytest.mark.slow
 def test_trouble_shows_as_divergences(run_troubled, name):
     assert run_troubled(name)["diverging"].mean() > 0.2
 
@@ -259,7 +259,7 @@ def assert_unit_spread(*columns):
     assert np.abs(np.std(columns, axis=1) - 1).max() < 4.5 / np.sqrt(2 * 50)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_steep_funnel_is_right_or_marked(run_troubled):
     fields = run_troubled("steep funnel")
     v, x = fields["x"].T
@@ -267,7 +267,7 @@ def test_a_steep_funnel_is_right_or_marked(run_troubled):
         assert_unit_spread(v / 10, x * np.exp(-v / 2))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_banana_is_bent_straight(run_troubled):
     fields = run_troubled("banana")
     x, y = fields["x"].T
@@ -276,14 +276,14 @@ def test_a_banana_is_bent_straight(run_troubled):
     assert np.ptp(fields["rounds"]) < 200  # Unbent, a draw takes several rounds.
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_kernel_that_runs_out_of_rounds_gives_up_for_good(run_troubled):
     fields = run_troubled("none", max_rounds_per_draw=12)
     assert fields["diverging"].all()
     assert (fields["rounds"] == 12).all()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_bad_start_marks_every_draw_and_wastes_no_rounds(run_troubled):
     fields = run_troubled("none", start=(np.nan, 0))
     assert fields["diverging"].all()
@@ -331,7 +331,6 @@ def test_a_discrete_site_is_refused_by_name_without_funsor(monkeypatch):
 
 
 @pytest.mark.slow
-@no_bend()
 def test_a_discrete_site_is_summed_out_with_funsor(assert_mean):
     pytest.importorskip("funsor")
     mcmc = chains(PRKLMC(mixture), num_samples=4000)

@@ -18,9 +18,9 @@ from numpyro.infer import Predictive, init_to_median, init_to_uniform, init_to_v
 import prlmc_jax
 import prlmc_jax.numpyro
 from prlmc_jax.numpyro.model import functions_of, initialize
-from prlmc_jax.numpyro.sites import survey
+from prlmc_jax.numpyro.sites import sites_of
 from prlmc_jax.numpyro.variables import variables_of
-from prlmc_jax.result import from_record, record_of
+from prlmc_jax.results.result import from_record, record_of
 from tests.expect import assert_law, assert_moments, compilations
 from tests.models import no_bend
 
@@ -116,7 +116,7 @@ def test_a_log_likelihood_that_cannot_be_had_is_explained(fitted, result, monkey
 
 
 def variables(model, *args, keep=None):
-    sites = survey(model, args, {})
+    sites = sites_of(model, args, {})
     return variables_of(sites, functions_of(sites, False), args, {}, keep)
 
 
@@ -225,12 +225,11 @@ def test_a_run_checks_its_starts_with_the_gradient_that_it_samples_with(caplog):
         result = prlmc_jax.numpyro.sample(KEY, bounded, num_draws=100)
     assert_law(result.draws["level"], scipy.stats.norm(6))
     names = [line.split()[1] for line in compilations(caplog) if line.startswith("Compiling")]
-    of_the_model = [name for name in names if name not in ("jit(propose)", "jit(_absorb)")]
-    assert of_the_model == ["jit(_gradients)", "jit(_recorded)"]
+    assert names.count("jit(_points)") == 1
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_mixture_gives_clean_draws_of_one_labelling_and_reports_the_other(seed):
+def test_a_mixture_gives_clean_draws_of_one_labelling(seed):
     y = np.repeat([-3.0, 3.0], 24)  # Each mean is then N(±72/25, 1/25), in either order.
 
     def mixture():
@@ -238,13 +237,12 @@ def test_a_mixture_gives_clean_draws_of_one_labelling_and_reports_the_other(seed
         halves = dist.Categorical(np.array([0.5, 0.5]))
         numpyro.sample("y", dist.MixtureSameFamily(halves, dist.Normal(means)), obs=y)
 
-    with pytest.warns(prlmc_jax.SamplingWarning, match="modes, with weights near 0.50, 0.50"):
-        result = prlmc_jax.numpyro.sample(jax.random.key(seed), mixture, target_ess=1000)
-    assert len(result.warnings()) == 1
+    result = prlmc_jax.numpyro.sample(jax.random.key(seed), mixture, target_ess=1000)
+    assert np.ptp(np.sign(result.draws["means"][..., 0])) == 0
     assert_moments(np.sort(result.draws["means"]), np.array([-72, 72]) / 25, 1 / 5)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @no_bend()
 def test_starts_are_drawn_again_under_vmap_over_the_data():
     def draws(wall):

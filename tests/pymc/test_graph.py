@@ -1,5 +1,7 @@
 """The JAX functions agree with PyMC's own, which PyTensor evaluates in NumPy."""
 
+import functools
+
 import jax
 import numpy as np
 import pymc as pm
@@ -9,7 +11,7 @@ from pytensor.compile.ops import wrap_py
 
 from benchmarks import pymc_models
 from prlmc_jax.driver.starts import flatten
-from prlmc_jax.model.batching import Setup
+from prlmc_jax.model.batching import Batching, in_rounds
 from prlmc_jax.model.potential import potential_of
 from prlmc_jax.pymc import graph, spellings, starts
 
@@ -97,8 +99,9 @@ def test_starts_are_near_initvals_and_drawn_again_until_finite():
     source = starts.random(model, drawers, spellings.generator(0))
     layout, rows = flatten(source.draw(0), True, 16)
     potential = potential_of(graph.logdensity(model, {"x": 0.0}), layout)
-    found, rounds = source.finite(potential, Setup(16, 1), layout, rows)
-    assert rounds > 1
+    evaluate = functools.partial(in_rounds, potential, Batching(), 16)
+    found, attempts = source.finite(evaluate, rows, potential)
+    assert attempts > 1
     signed = found[:, 0] * np.tile([1, -1], 8)
     assert ((signed > 9.5) & (signed < 11)).all()
     assert len(set(signed)) == 16

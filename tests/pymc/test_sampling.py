@@ -15,7 +15,7 @@ import scipy.stats
 
 import prlmc_jax
 import prlmc_jax.pymc
-from prlmc_jax.result import record_of
+from prlmc_jax.results.result import record_of
 from tests.expect import assert_law, assert_moments, compilations
 
 REGIONS = ["north", "<b>south</b>"]
@@ -227,19 +227,16 @@ def test_warnings_can_be_turned_off_as_in_pymc(model, options, capsys):
 
 @pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning")
 def test_a_start_that_is_not_finite_is_explained_before_the_search(model, monkeypatch):
-    monkeypatch.delattr("prlmc_jax.driver.random_starts.searched")
+    monkeypatch.delattr("prlmc_jax.search.multistart.search")
     with pytest.raises(ValueError, match=r"\['rate', 'count'\] is not finite"):
         sample(initvals={"rate": -1.0})
 
 
-@pytest.mark.parametrize(("initvals", "num_sides"), [(None, 1), ([{"x": -4}, {"x": 4}] * 8, 2)])
-def test_only_chains_that_were_placed_one_by_one_keep_their_modes(initvals, num_sides):
+def test_the_draws_are_of_both_modes_wherever_the_chains_were_placed():
     with pm.Model():
         pm.NormalMixture("x", [0.5, 0.5], [-4.0, 4.0], 0.5)
-        with pytest.warns(prlmc_jax.SamplingWarning) as caught:
-            x = sample(initvals=initvals).posterior["x"]
-    assert "2 or more separated modes" in " ".join(str(each.message) for each in caught)
-    assert len(np.unique(np.sign(x.mean("draw")))) == num_sides
+        data = prlmc_jax.pymc.sample(200, initvals=[{"x": -4}] * 15 + [{"x": 4}], random_seed=0)
+    assert_moments(data.posterior["x"].values, 0, np.sqrt(16.25), kurtosis=280.1875 / 16.25**2)
 
 
 def test_a_missing_model_is_explained():

@@ -121,7 +121,8 @@ def test_a_file_of_each_version_opens_whole_and_resumes(path, tmp_path):
     with np.load(path) as old, np.load(tmp_path / "again.npz") as new:
         assert f"version{json.loads(str(old['header']))['version']}" in path.stem
         for name in set(old) - {"header"}:
-            assert_same(new[name], np.nan_to_num(old[name]))
+            rows = np.s_[:4] if ".modes." in name and old[name].shape[:1] == (4,) else ...
+            assert_same(new[name][rows], np.nan_to_num(old[name]))
         count = old["draws.logdensity"].shape[1]
         assert_same(jax.tree.leaves(longer.draws)[0][:, :count], old["draws.position.0"])
     log_rate = np.log(longer.draws["rate"]) if "keep" in path.stem else longer.draws["log_rate"]
@@ -207,8 +208,8 @@ def test_a_changed_byte_in_a_zip_header_is_refused_or_harmless(result, saved):
 
 def test_a_newer_file_is_refused(saved):
     arrays = dict(np.load(saved))
-    np.savez(saved, **arrays | {"header": str(arrays["header"]).replace('on": 3', 'on": 4')})
-    with pytest.raises(ValueError, match=r"version 4.*Upgrade"):
+    np.savez(saved, **arrays | {"header": str(arrays["header"]).replace('on": 4', 'on": 5')})
+    with pytest.raises(ValueError, match=r"version 5.*Upgrade"):
         prlmc_jax.load(saved)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from matplotlib import pyplot as plt
 
-from prlmc_jax.result import record_of
+from prlmc_jax.results.result import record_of
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

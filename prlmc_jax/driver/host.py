@@ -1,0 +1,195 @@
+"""A run that the host watches: for its ESS and the clock, with progress, saves and Ctrl-C."""
+
+import math
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from prlmc_jax.driver import collecting, loop, starts, stopping
+from prlmc_jax.driver import width as widths
+from prlmc_jax.driver.checkpoint import Checkpoint
+from prlmc_jax.driver.interrupts import Interrupts
+from prlmc_jax.driver.progress import Bar
+from prlmc_jax.driver.random_starts import RandomStarts
+from prlmc_jax.driver.request import Job
+from prlmc_jax.driver.searching import searched
+from prlmc_jax.driver.store import Store
+from prlmc_jax.engine import stage
+from prlmc_jax.engine.kernel import Kernel
+from prlmc_jax.engine.round import Draw
+from prlmc_jax.engine.snapshot import Snapshot
+from prlmc_jax.engine.stage import Run
+from prlmc_jax.model.batching import lowered_round
+from prlmc_jax.results.diagnostics import flat_ess
+from prlmc_jax.results.record import Ending, Record
+from prlmc_jax.results.result import Result, from_record, reported
+from prlmc_jax.runtime import compiling, programs
+from prlmc_jax.runtime.anywhere import Array, constant, fetch, integer
+
+_SECONDS_A_CALL = 0.3  # of the compiled loop, between chances to show progress, save or stop
+_USUAL_DRAWS = 16_000  # in a run with the defaults
+_BLOCK = 2**22  # the most stored numbers that come from the device at once
+
+
+def sample(job: Job, source: RandomStarts | None, snapshot: Snapshot, points: Array) -> Result:
+    """Run a job from a snapshot that has not searched, and from `starts.flatten`'s `points`."""
+    potential, setup, rows = job.potential, job.setup, points.reshape(-1, points.shape[-1])
+    with ThreadPoolExecutor() as pool:  # The programs compile side by side, and beside the search.
+        batch = constant(np.tile(rows[:1], (setup.width, 1)))
+        gradient = pool.submit(lowered_round(potential, setup.batching, batch).compile)
+        for compilation in stage.compilations(potential, setup, snapshot):
+            pool.submit(compilation)
+        widths.require_room(setup, job.form.layout, gradient.result())
+        limits = integer(job.max_rounds), source, job.has_time
+        snapshot = searched(potential, setup, snapshot, rows, *limits)
+    if snapshot.has_bad_start:
+        raise ValueError(starts.explain(potential, job.form.layout, points))
+    return go_on(job, snapshot)
+
+
+def go_on(job: Job, snapshot: Snapshot, resumed: Record | None = None) -> Result:
+    """Go on from a snapshot of the job's chains, and add to the draws of the `resumed` record."""
+    setup, interrupts = job.setup, Interrupts(job.setup.batching)
+    with interrupts.watching():
+        with Bar(job.progress, job.form.spans_hosts) as bar:
+            watcher = _Watcher(job, stage.start(setup, snapshot), resumed, interrupts, bar)
+            try:
+                loop.drive(
+                    job.potential, setup, watcher.run, integer(job.max_rounds), watcher, None
+                )
+                record = setup.batching.agreed(watcher.record(watcher.ending))
+                interrupts.end()
+            except KeyboardInterrupt:
+                record = watcher.record(Ending.INTERRUPTED)
+            watcher.save(record)
+            result = from_record(record)
+            if bar.is_visible():
+                watcher.show(np.fmin.reduce(flat_ess(record, result.diagnostics)))
+        return reported(result)
+
+
+class _Reached(NamedTuple):
+    """How far the host has come. It is replaced whole, so an interrupt finds it consistent."""
+
+    run: Run
+    store: Store
+
+
+class _Watcher:
+    """A `Watcher` that keeps the draws itself, and so needs no notes."""
+
+    def __init__(
+        self, job: Job, run: Run, resumed: Record | None, interrupts: Interrupts, bar: Bar
+    ) -> None:
+        self._job, self._interrupts, self._bar = job, interrupts, bar
+        self._checkpoint = None if job.checkpoint is None else Checkpoint(job.checkpoint, resumed)
+        self._reached = self._begun(
+            run, resumed.reached() if resumed and run.reviewed.warm else None
+        )
+        self._goal, self._next_look = stopping.first_goal(job), run.rounds + stopping.PATIENCE
+        self._began, self._rounds_a_second = time.monotonic(), 0.0
+        self.ending = Ending.INTERRUPTED
+
+    @property
+    def run(self) -> Run:
+        return self._reached.run
+
+    def next_stop(self, run: Run) -> tuple[Array, Array]:
+        ending = self._ending()
+        self.ending, self._began = ending or Ending.FINISHED, time.monotonic()
+        seconds = min(_SECONDS_A_CALL, (self._job.deadline or math.inf) - self._began)
+        pause = min(run.rounds + max(int(seconds * self._rounds_a_second), 1), self._next_look)
+        goal = self._reached.store.needed(self._goal)
+        return integer(goal), integer(pause if ending is None else 0)
+
+    def noted(self, notes: None, before: Run, advanced: Run, reviewed: Run) -> None:
+        self._rounds_a_second = int(advanced.rounds - before.rounds) / (
+            time.monotonic() - self._began
+        )
+        if reviewed.reviewed.warm:
+            store = self._reached.store
+            for block, count in self._blocks(before.num_draws, advanced):
+                store = store.plus(block, count, self._goal)
+            self._reached = _Reached(reviewed, store)
+        else:
+            self._reached = self._begun(reviewed)
+        if self._bar.is_due():
+            self.show(self._bar.lately(lambda: stopping.rough_ess(self._reached.store.by_walker())))
+        if self._checkpoint is not None and self._checkpoint.is_due():
+            self.save(self.record(Ending.INTERRUPTED))
+
+    def record(self, ending: Ending) -> Record:
+        draws = self._reached.store.draws()
+        return self._job.record(self._kernel(self.run), self._snapshot(), draws, integer(ending))
+
+    def save(self, record: Record) -> None:
+        if self._checkpoint is not None:
+            self._checkpoint.save(record, self._reached.store.is_resumed)
+
+    def show(self, ess: float) -> None:
+        now, count = self._snapshot(), self._reached.store.num_draws
+        phase = "sampling" if now.warm else "warm-up"
+        self._bar.show(phase, count, self._goal, int(now.rounds), int(now.kept.divergences), ess)
+
+    def _ending(self) -> Ending | None:
+        """Why the run is to end here, if it is, by the first host. The goal may grow instead."""
+        is_interrupted, ending = self._interrupts.is_agreed(), self._own_ending()
+        if ending is None and is_interrupted:
+            ending = Ending.INTERRUPTED
+        verdict = np.array([-1 if ending is None else ending, self._goal], np.int32)
+        code, self._goal = self._job.setup.batching.agreed(verdict).tolist()
+        return None if code < 0 else Ending(code)
+
+    def _own_ending(self) -> Ending | None:
+        job, (run, store) = self._job, self._reached
+        if job.num_draws is not None:  # Earlier draws count, unless they have been dropped.
+            self._goal = int(store.most)
+        while store.num_draws >= self._goal:
+            self._goal, ending = stopping.next_goal(job, store.draws())
+            if ending is not None:
+                return ending
+        if run.rounds >= self._next_look:
+            self._next_look += self._next_look // 4
+            if stopping.is_futile(job, store.by_walker(), store.needed(self._goal)):
+                return Ending.NOT_MIXING
+        if run.reviewed.is_hopeless:
+            return Ending.HOPELESS
+        if run.rounds >= job.max_rounds:
+            return Ending.MAX_ROUNDS
+        return None if job.has_time() else Ending.MAX_SECONDS
+
+    def _blocks(self, first: Array, run: Run) -> Iterator[tuple[Draw, int]]:
+        """The ring's new draws, in blocks with axes (walker, draw), and how many of each count."""
+        job, ring, num_walkers = self._job, run.buffers.ring, self._kernel(run).num_chains
+        length = min(max(_BLOCK // (num_walkers * job.stored.size), 1), ring.shape[1])
+        batching, room = job.setup.batching, job.blank((num_walkers * length,), np)
+        how = compiling.for_work(_USUAL_DRAWS * (programs.work(job.recorder) + job.stored.size))
+        for number in range(first, run.num_draws, length):
+            numbers = np.array([number, min(number + length, run.num_draws)], np.int32)
+            origins = length * np.arange(num_walkers, dtype=np.int32) - numbers[0]
+            inputs = batching.place((room, ring, numbers, origins))
+            flat = programs.call(collecting.collected, job.recorder, *inputs, batching, how=how)
+            block = jax.tree.map(
+                lambda part: part.reshape(num_walkers, length, *part.shape[1:]),
+                batching.agreed(fetch(flat)),
+            )
+            yield block, int(numbers[1] - numbers[0])
+
+    def _begun(self, run: Run, earlier: Draw | None = None) -> _Reached:
+        """With no new draws yet."""
+        job = self._job
+        earlier = job.blank((job.num_chains, 0), np) if earlier is None else earlier
+        most = earlier.logdensity.shape[1] + (job.num_draws or math.inf)
+        return _Reached(
+            run, Store(earlier, job.blank((self._kernel(run).num_chains, 0), np), 0, most)
+        )
+
+    def _kernel(self, run: Run) -> Kernel:
+        return self._job.setup.running(run.reviewed.tuning.is_exact, lambda kernel: kernel)
+
+    def _snapshot(self) -> Snapshot:
+        return stage.snapshot_of(self._job.setup, self.run)[0]

@@ -1,0 +1,47 @@
+"""Run the search, and put a snapshot's chains where it has found the mass."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+from jax.tree_util import Partial
+
+from prlmc_jax.driver.random_starts import RandomStarts
+from prlmc_jax.engine.setup import Setup
+from prlmc_jax.engine.snapshot import Snapshot
+from prlmc_jax.model.batching import in_rounds
+from prlmc_jax.runtime import streams
+from prlmc_jax.runtime.anywhere import Array, namespace, typed_like
+from prlmc_jax.search import multistart
+
+
+def searched(
+    potential: Partial,
+    setup: Setup,
+    snapshot: Snapshot,
+    starts: Array,
+    max_rounds: Array,
+    source: RandomStarts | None = None,
+    has_time: Callable[[], bool] = lambda: True,
+) -> Snapshot:
+    """Search from one row of `starts` or more, of which their `source` replaces bad ones."""
+    xp, agreed = namespace(snapshot, starts), setup.batching.agreed
+    evaluate = functools.partial(in_rounds, potential, setup.batching, setup.width)
+    if source is not None:
+        starts, attempts = source.finite(evaluate, starts, reads=potential)
+        snapshot = snapshot._replace(rounds=attempts * -(-len(starts) // setup.width))
+    shape = multistart.noise_shape(starts, setup.width)
+    noise = streams.uniform(snapshot.key, streams.SEARCH, shape).astype(starts.dtype)
+    limits = max_rounds - snapshot.rounds - 1, has_time, agreed
+    found = multistart.search(evaluate, setup.width, starts, noise, *limits)
+    value = xp.where(xp.isfinite(found.value), found.value, np.inf)
+    after = snapshot._replace(
+        tuning=snapshot.tuning._replace(frame=found.frame, mixture=found.mixture),
+        positions=xp.tile(found.frame.center, (setup.num_chains, 1)),
+        logdensities=xp.full_like(
+            snapshot.logdensities, xp.where(found.rounds > 0, -value, np.nan)
+        ),
+        rounds=snapshot.rounds + found.rounds,
+        modes=typed_like(snapshot.modes, found.modes),
+    )
+    return agreed(after)

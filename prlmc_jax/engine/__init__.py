@@ -1,0 +1,1 @@
+"""The compiled loop of one stage, and the kernels that it runs."""

@@ -1,0 +1,56 @@
+"""What warm-up learns."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from prlmc_jax.model.batching import Point
+from prlmc_jax.runtime.anywhere import Array, namespace, select
+from prlmc_jax.transport.bend import Bend
+from prlmc_jax.transport.frame import Frame
+from prlmc_jax.transport.mixture import Mixture
+
+
+class Tuning(NamedTuple):
+    """All that a round needs from warm-up.
+
+    Times are in the frame, where the posterior's standard deviations are about 1.
+    """
+
+    frame: Frame
+    step_size: Array
+    friction: Array
+    target_bias: Array
+    spacing: Array  # the time between draws
+    hottest: Array  # (p,): a unit vector along which the window's estimated bias is largest
+    bend: Bend
+    blur: Array  # the spacing that rounding was measured to give the log density's values, or 0
+    is_exact: Array  # which kernel is running: the exact one, or else the window
+    mixture: Mixture | None = None  # With several modes, its maps lie between the bend and θ.
+
+    def located(self, positions: Array, uniform: Array) -> tuple[Array, Array]:
+        """Where rows of the user's parameters lie in the frame, and in which modes.
+
+        Where modes overlap, a `uniform` number for each row decides between them.
+        """
+        modes = namespace(self, positions).zeros(len(positions), np.int32)
+        if self.mixture is not None:
+            positions, modes = self.mixture.located(positions, uniform)
+        return self.frame.coordinates(self.bend.coordinates(positions)), modes
+
+    def position(self, x: Array, modes: Array) -> Array:
+        """The inverse of `located`."""
+        bent = self.bend.position(self.frame.position(x))
+        return bent if self.mixture is None else self.mixture.position(bent, modes)
+
+    def unmixed(self, points: Point, modes: Array) -> Point:
+        """Points of the model as chains in these modes see them, before the bend."""
+        return points if self.mixture is None else self.mixture.pulled_back(points, modes)
+
+    def widths(self) -> Array:
+        """The frame's scale in the user's parameters, which a warp can make far larger."""
+        widths = self.bend.widths(self.frame.center, self.frame.scale)
+        if self.mixture is None:
+            return widths
+        first = self.mixture.components.frame.scale[0] * self.mixture.components.slopes[0]
+        return select(self.mixture.is_joint, widths * first, widths)

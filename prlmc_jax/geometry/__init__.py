@@ -1,1 +1,0 @@
-"""Where the mass is, and the coordinates that make it round."""

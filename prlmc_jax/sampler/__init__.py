@@ -1,1 +1,0 @@
-"""One round of all chains, and how it is tuned."""

@@ -1,0 +1,1 @@
+"""Find where the mass is, before any sampling."""

@@ -1,0 +1,76 @@
+"""Modes are found from scattered starts and ranked by mass, and negligible ones are left."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import prlmc_jax
+from prlmc_jax.adaptation import stuck_chains
+from prlmc_jax.engine.history import Owners
+from prlmc_jax.engine.setup import Choice, Setup
+from prlmc_jax.model.batching import Batching, Point
+from prlmc_jax.results.result import from_record, record_of
+from prlmc_jax.search import laplace
+from prlmc_jax.transport.frame import Frame
+from tests.expect import assert_moments
+
+
+def two_modes(x, log_weight, width):
+    """N(-8, width²) in each coordinate with this log weight, beside N(8, 1) with weight 1."""
+    left = log_weight - jnp.sum(((x + 8) / width) ** 2) / 2 - len(x) * jnp.log(width)
+    return jnp.logaddexp(left, -jnp.sum((x - 8) ** 2) / 2)
+
+
+def sample(log_weight, width, start=(-8.0, -8.0), seed=0, **options):
+    key, options = jax.random.key(seed), {"args": (log_weight, width), "num_draws": 100} | options
+    return prlmc_jax.sample(key, two_modes, np.asarray(start), **options)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_higher_mode_with_less_mass_is_left_although_the_start_is_in_it(seed):
+    result = sample(-7.0, 0.01, seed=seed)
+    assert two_modes(np.full(2, -8.0), -7.0, 0.01) > two_modes(np.full(2, 8.0), -7.0, 0.01)
+    assert_moments(result.draws, 8, 1)
+
+
+def test_chains_that_start_in_a_negligible_mode_are_moved():
+    starts = np.repeat([[-8.0, -8.0], [8.0, 8.0]], [13, 3], axis=0)
+    assert_moments(sample(-30.0, 1.0, starts, start_per_chain=True).draws, 8, 1)
+
+
+def test_a_chain_that_is_found_there_later_is_moved_and_its_draws_are_dropped():
+    record = jax.device_get(record_of(sample(-30.0, 0.1, num_draws=20)))
+    positions, logdensities = record.snapshot.positions.copy(), record.snapshot.logdensities.copy()
+    positions[3], logdensities[3] = -8, two_modes(np.full(2, -8.0), -30.0, 0.1)
+    snapshot = record.snapshot._replace(positions=positions, logdensities=logdensities)
+    record = record._replace(
+        snapshot=snapshot._replace(tuning=snapshot.tuning._replace(step_size=np.float64(0.05)))
+    )
+    result = prlmc_jax.resume(from_record(record), two_modes, args=(-30.0, 0.1), num_draws=200)
+    assert_moments(result.draws, 8, 1)
+    assert result.diagnostics.step_size > 0.5
+
+
+def test_a_flung_chain_is_lost_even_among_comparable_modes():
+    owners = Owners(Setup.of(3, 1, Choice.PICARD, Batching()), np.False_, np.zeros(2))
+    is_flung, ones = np.array([False, False, True]), np.ones((len(owners.chains()), 2))
+    points = Point(ones, owners.by_point(np.array([0.0, 40.0, 0.0])), ones)
+    weights = owners.by_point(1.0 * ~is_flung)
+    assert (
+        stuck_chains.lost(owners, points, weights, is_flung, np.True_).tolist() == is_flung.tolist()
+    )
+
+
+@pytest.mark.parametrize(("level", "is_believed"), [(1.0, True), (1e4, False)])
+def test_a_neck_in_which_an_effect_rounds_to_its_mean_has_no_mass_to_believe(level, is_believed):
+    """The effect is within 1e-4 of the mean. In 32 bits, numbers near 10,000 are 1e-3 apart."""
+    center = np.full(2, level, np.float32)
+    axes = np.array([[1, 1], [1, -1]], np.float32) / np.float32(np.sqrt(2))
+    neck = Frame(center, np.ones(2, np.float32), axes, np.array([1, 1e-4], np.float32))
+    before = laplace.nowhere(center)._replace(value=np.float32(0), mass=np.float32(0))
+    after = before._replace(frame=neck, value=np.float32(-100), mass=np.float32(90))
+    point, zero = Point(center, after.value, after.gradient), np.int32(0)
+    climb = laplace._Climb(None, point, before.frame, before, zero, zero, np.int32(2), np.False_)
+    best = laplace._judged(climb, point, after, np.ones(2), np.False_).best
+    assert (best.mass == 90) == is_believed
