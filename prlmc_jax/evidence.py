@@ -133,7 +133,9 @@ def _at_proposal(potential: Partial, setup: Setup, snapshot: Snapshot) -> np.nda
         uniform = (1 + constant(streams.uniform(snapshot.key, stream, shape), float)) / 2 + 2**-24
         modes = integer(0) if tuning.mixture is None else tuning.mixture.chosen(uniform[:, 0])
         x = constant(scipy.special.ndtri(uniform[:, 1:]), snapshot.positions.dtype)
-        found = in_rounds(potential, setup.batching, setup.width, tuning.position(x, modes))
+        positions = tuning.position(x, modes)
+        positions = positions if tuning.field is None else tuning.field.position(positions)[0]
+        found = in_rounds(potential, setup.batching, setup.width, positions)
         ratios.append(_log_ratios(tuning, found.position, -found.value))
     return np.nan_to_num(np.concatenate(ratios), nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
 
@@ -147,6 +149,9 @@ def _log_ratios(tuning: Tuning, positions: Array, logdensities: Array) -> np.nda
         squares = np.square(x, dtype=np.float64).sum(axis=1)
         return -(squares + x.shape[1] * math.log(2 * math.pi)) / 2 - log_volume
 
+    if tuning.field is not None:
+        positions, log_volume = tuning.field.coordinates(positions)
+        logdensities = constant(logdensities, np.float64) + log_volume + tuning.field.log_scale
     if mixture is None:
         return np.asarray(logdensities) - log_proposal(positions)
     total = np.full(len(positions), -np.inf)

@@ -7,6 +7,8 @@ from collections.abc import Iterable
 
 from benchmarks.targets import (
     database,
+    fields,
+    fields_real,
     geometry,
     hierarchical,
     large,
@@ -18,6 +20,8 @@ from benchmarks.targets import (
 from benchmarks.targets.target import Target
 
 __all__ = [
+    "FIELDS",
+    "FIELDS_REAL",
     "GROUPS",
     "HARD",
     "LARGE",
@@ -69,6 +73,20 @@ _HARD = (
     geometry.funnel,
     geometry.centred_schools,
 )
+_FIELDS_REAL = (fields_real.lsat, fields_real.bym2, fields_real.uk_drivers)
+_FIELDS = (
+    fields.walk_volatility,
+    fields.autoregression,
+    fields.local_level,
+    fields.gappy_walk,
+    fields.count_series,
+    fields.dynamic_regression,
+    fields.nonlinear_states,
+    fields.grid_map,
+    fields.many_groups,
+    fields.basis_gp,
+    fields.splines,
+)
 _LARGE = (large.logistic, large.poisson)
 
 POSTERIORDB = tuple(build.__name__ for build in _POSTERIORDB)
@@ -76,16 +94,22 @@ POSTERIORDB_HARD = tuple(build.__name__ for build in _POSTERIORDB_HARD)
 ORDINARY = tuple(build.__name__ for build in _ORDINARY)
 HARD = tuple(build.__name__ for build in _HARD)
 LARGE = tuple(build.__name__ for build in _LARGE)
+FIELDS_REAL = tuple(build.__name__ for build in _FIELDS_REAL)
+FIELDS = tuple(build.__name__ for build in _FIELDS)
 GROUPS = {
     "posteriordb": POSTERIORDB,
     "posteriordb_hard": POSTERIORDB_HARD,
     "ordinary": ORDINARY,
     "hard": HARD,
     "large": LARGE,
+    "fields_real": FIELDS_REAL,
+    "fields": FIELDS,
 }
 
 _BUILDERS = {
-    build.__name__: build for build in _POSTERIORDB + _POSTERIORDB_HARD + _ORDINARY + _HARD + _LARGE
+    build.__name__: build
+    for group in (_POSTERIORDB, _POSTERIORDB_HARD, _ORDINARY, _HARD, _LARGE, _FIELDS_REAL, _FIELDS)
+    for build in group
 }
 
 
@@ -93,7 +117,7 @@ def check(name: str) -> None:
     """Raise if there is no such target, or if its data cannot be found. Starts no backend."""
     if name not in _BUILDERS:
         raise ValueError(f"There is no target {name!r}. Choose from {', '.join(_BUILDERS)}.")
-    if name in POSTERIORDB + POSTERIORDB_HARD:
+    if name in POSTERIORDB + POSTERIORDB_HARD + FIELDS_REAL:
         database.folder()
 
 

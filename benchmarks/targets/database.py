@@ -45,8 +45,15 @@ def nuts_moments(posterior: str, names: tuple[str, ...], target: Target) -> Mome
     """
     path = folder().parent / "nuts_moments.json"
     record = json.loads(path.read_text()).get(posterior) if path.exists() else None
-    if record is None:
-        return long_nuts(target)
+    return long_nuts(target) if record is None else _moments(record, names)
+
+
+def latent_moments(posterior: str, names: tuple[str, ...], _: Target) -> Moments:
+    """From `latent_moments.json`, laid out likewise, with about twelve entries of each field."""
+    return _moments(json.loads((folder().parent / "latent_moments.json").read_text())[posterior], names)
+
+
+def _moments(record: Any, names: tuple[str, ...]) -> Moments:
     mean, sd = (np.hstack([record[moment][name] for name in names]) for moment in ("mean", "sd"))
     return mean, sd
 

@@ -31,7 +31,7 @@ def study(
 ) -> Lesson:
     """Learn from the stage that began after `first_round`."""
     tuning, xp, is_exact = now.tuning, namespace(now, history), now.tuning.is_exact
-    owners = Owners(setup, is_exact, tuning.frame.center)
+    owners = Owners(setup, is_exact, tuning.frame)
     # The first quarter of a stage still remembers the last one's frame and step.
     is_recent = history.rounds > first_round + (now.rounds - first_round) // 4
     ceiling = history.ceiling(is_recent)
@@ -40,7 +40,8 @@ def study(
 
     is_flung = (owners.by_chain("sum", weights) == 0) & owners.by_chain("any", is_above)
     # The window may have left a walker beyond a huge penalty, which the gradient does not show.
-    is_flung = xp.where(is_exact, (-now.logdensities > ceiling) & (is_flung | ~now.warm), is_flung)
+    is_high = tuning.within_field(now.positions)[1] + now.logdensities < -ceiling
+    is_flung = xp.where(is_exact, is_high & (is_flung | ~now.warm), is_flung)
     # On an improper density chains stray for ever, and the run must get far enough to say so.
     may_restart = now.stages[_LAST_RESTART, 0] == 0
     is_mixed = FALSE if tuning.mixture is None else tuning.mixture.is_joint

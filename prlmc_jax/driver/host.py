@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from prlmc_jax.driver import collecting, loop, starts, stopping
+from prlmc_jax.driver import collecting, fields, loop, starts, stopping
 from prlmc_jax.driver import width as widths
 from prlmc_jax.driver.checkpoint import Checkpoint
 from prlmc_jax.driver.interrupts import Interrupts
@@ -41,11 +41,15 @@ def sample(job: Job, source: RandomStarts | None, snapshot: Snapshot, points: Ar
     with ThreadPoolExecutor() as pool:  # The programs compile side by side, and beside the search.
         batch = constant(np.tile(rows[:1], (setup.width, 1)))
         gradient = pool.submit(lowered_round(potential, setup.batching, batch).compile)
+        if fields.is_tested_first(job):  # A field would change the programs.
+            widths.require_room(setup, job.form.layout, gradient.result())
+            snapshot = fields.if_sparse(job, snapshot, rows)
         for compilation in stage.compilations(potential, setup, snapshot):
             pool.submit(compilation)
-        widths.require_room(setup, job.form.layout, gradient.result())
-        limits = integer(job.max_rounds), source, job.has_time
-        snapshot = searched(potential, setup, snapshot, rows, *limits)
+        if snapshot.tuning.field is None:
+            widths.require_room(setup, job.form.layout, gradient.result())
+            limits = integer(job.max_rounds), source, job.has_time
+            snapshot = searched(potential, setup, snapshot, rows, *limits)
     if snapshot.has_bad_start:
         raise ValueError(starts.explain(potential, job.form.layout, points))
     return go_on(job, snapshot)
@@ -58,9 +62,7 @@ def go_on(job: Job, snapshot: Snapshot, resumed: Record | None = None) -> Result
         with Bar(job.progress, job.form.spans_hosts) as bar:
             watcher = _Watcher(job, stage.start(setup, snapshot), resumed, interrupts, bar)
             try:
-                loop.drive(
-                    job.potential, setup, watcher.run, integer(job.max_rounds), watcher, None
-                )
+                watcher.drive()
                 record = setup.batching.agreed(watcher.record(watcher.ending))
                 interrupts.end()
             except KeyboardInterrupt:
@@ -93,18 +95,35 @@ class _Watcher:
         self._goal, self._next_look = stopping.first_goal(job), run.rounds + stopping.PATIENCE
         self._began, self._rounds_a_second = time.monotonic(), 0.0
         self.ending = Ending.INTERRUPTED
+        # Draws that the user already has are never dropped for the sake of a field.
+        self._is_judged, self._is_slow = self._reached.store.is_resumed, False
 
     @property
     def run(self) -> Run:
         return self._reached.run
+
+    def drive(self) -> None:
+        """Run to the end. Chains that prove slow begin again, if a latent field is found."""
+        job, setup = self._job, self._job.setup
+        loop.drive(job.potential, setup, self.run, integer(job.max_rounds), self, None)
+        if not self._is_slow:
+            return
+        self._is_slow, after = False, fields.if_any(job, self.run.reviewed)
+        if after.tuning.field is None:
+            run = self.run._replace(reviewed=after, rounds=after.rounds)
+            self._reached = self._reached._replace(run=run)
+        else:
+            self._reached = self._begun(stage.start(setup, after))
+            self._goal, self._rounds_a_second = stopping.first_goal(job), 0.0
+        self.drive()
 
     def next_stop(self, run: Run) -> tuple[Array, Array]:
         ending = self._ending()
         self.ending, self._began = ending or Ending.FINISHED, time.monotonic()
         seconds = min(_SECONDS_A_CALL, (self._job.deadline or math.inf) - self._began)
         pause = min(run.rounds + max(int(seconds * self._rounds_a_second), 1), self._next_look)
-        goal = self._reached.store.needed(self._goal)
-        return integer(goal), integer(pause if ending is None else 0)
+        goal, self._is_slow = self._reached.store.needed(self._goal), self._is_slow and ending is None
+        return integer(goal), integer(pause if ending is None and not self._is_slow else 0)
 
     def noted(self, notes: None, before: Run, advanced: Run, reviewed: Run) -> None:
         self._rounds_a_second = int(advanced.rounds - before.rounds) / (
@@ -117,6 +136,9 @@ class _Watcher:
             self._reached = _Reached(reviewed, store)
         else:
             self._reached = self._begun(reviewed)
+        is_reviewed = advanced.rounds == advanced.stage_end
+        if is_reviewed and not self._is_judged and fields.is_ripe(reviewed.reviewed):
+            self._is_judged, self._is_slow = True, fields.is_slow(reviewed.reviewed)
         if self._bar.is_due():
             self.show(self._bar.lately(lambda: stopping.rough_ess(self._reached.store.by_walker())))
         if self._checkpoint is not None and self._checkpoint.is_due():

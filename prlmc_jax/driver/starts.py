@@ -12,10 +12,12 @@ from prlmc_jax.model.batching import in_rounds
 from prlmc_jax.model.layout import Layout, PyTree, as_position
 from prlmc_jax.model.potential import LogDensity, potential_of
 from prlmc_jax.results import tree_json
-from prlmc_jax.runtime import checks
-from prlmc_jax.runtime.anywhere import constant, integer
+from prlmc_jax.runtime import checks, compiling
+from prlmc_jax.runtime.anywhere import constant, fetch, integer
+from prlmc_jax.transport.field import Field
 
 _LARGEST_SHIFT = 0.02  # standard deviations: far above rounding, and below Monte Carlo error
+_seen = compiling.seldom_called(Field.pulled_back)
 _MISMATCH = (
     "logdensity_fn does not match the saved state: {}. Resume with the density and args that the "
     "run used, and with its jax.default_matmul_precision if that was a lower one."
@@ -97,7 +99,8 @@ def confirmed(potential: Partial, setup: Setup, snapshot: Snapshot) -> Snapshot:
     if (np.abs(found.value - saved.value) > allowed).any() or not np.isfinite(found.value).all():
         raise ValueError(_MISMATCH.format("it gives other values at the chains' last positions"))
     tuning, (_, modes) = snapshot.tuning, snapshot.located()
-    old, new = (tuning.bend.pulled_back(tuning.unmixed(x, modes)).gradient for x in (saved, found))
+    seen = (fetch(_seen(tuning.field, x)) if tuning.field else x for x in (saved, found))
+    old, new = (tuning.bend.pulled_back(tuning.unmixed(x, modes)).gradient for x in seen)
     # In the frame, a gradient changes by as many standard deviations as the posterior has moved.
     shifts = np.abs(snapshot.tuning.frame.gradient(constant(np.nan_to_num(new - old)))).max(axis=1)
     if np.median(shifts) > _LARGEST_SHIFT:

@@ -17,7 +17,7 @@ from prlmc_jax.engine.tuning import Tuning
 from prlmc_jax.model.batching import Point
 from prlmc_jax.model.potential import rounding
 from prlmc_jax.runtime.anywhere import Array, constant, for_rows, integer, namespace, select
-from prlmc_jax.transport import frame as frames
+from prlmc_jax.transport.frame import Frame
 
 
 class History(NamedTuple):
@@ -55,7 +55,7 @@ class Owners(NamedTuple):
 
     setup: Setup
     is_exact: Array
-    like: Array  # a position
+    like: Frame
 
     @property
     def num_chains(self) -> Array:
@@ -75,7 +75,7 @@ class Owners(NamedTuple):
         """For each of the setup's chains, the "sum", "min" or "any" of its points' values."""
 
         def reduced(kernel: Kernel) -> Array:
-            shape = _shape(kernel, len(self.like))
+            shape = _shape(kernel, self.like)
             rows = values[: math.prod(shape)].reshape(*shape, *values.shape[1:])
             return dealt(getattr(rows, reduction)(axis=(0, 2)), self.setup.num_chains)
 
@@ -86,30 +86,31 @@ class Owners(NamedTuple):
         return values[self.chains() * (self.setup.num_chains // self.num_chains)]
 
     def _chains(self, kernel: Kernel) -> Array:
-        _, num_chains, num_slots = _shape(kernel, size := len(self.like))
-        return constant(np.arange(_capacity(self.setup, size)) // num_slots % num_chains, np.int32)
+        _, num_chains, num_slots = _shape(kernel, self.like)
+        places = np.arange(_capacity(self.setup, self.like))
+        return constant(places // num_slots % num_chains, np.int32)
 
 
-def empty(setup: Setup, like: Array) -> History:
-    xp, count = namespace(like), _capacity(setup, len(like))
+def empty(setup: Setup, frame: Frame) -> History:
+    xp, like, count = namespace(frame.center), frame.center, _capacity(setup, frame)
     position, gradient = (xp.zeros((count, len(like)), like.dtype) for _ in range(2))
     return History(
         Point(position, xp.zeros(count, like.dtype), gradient), xp.zeros(count, np.int32)
     )
 
 
-def row_of(kernel: Kernel, size: int, first_round: Array, length: Array, rounds: Array) -> Array:
+def row_of(kernel: Kernel, frame: Frame, first_round: Array, length: Array, rounds: Array) -> Array:
     """Where a round goes. A stage with more rounds than there are rows leaves an even sample."""
-    num_rows = _shape(kernel, size)[0]
+    num_rows = _shape(kernel, frame)[0]
     stride = 1 + (length - 1) // num_rows
     return (first_round + (rounds - first_round) // stride) % num_rows
 
 
 def with_round(
-    history: History, kernel: Kernel, row: Array, points: Point, rounds: Array, is_wanted: Array
+    history: History, kernel: Kernel, frame: Frame, row: Array, new: History, is_wanted: Array
 ) -> History:
-    """With one round's `points` in a row. Their `rounds` have axes (chain, slot)."""
-    _, num_chains, num_slots = _shape(kernel, points.position.shape[1])
+    """With one round's `new` points in a row. Their `rounds` have axes (chain, slot)."""
+    _, num_chains, num_slots = _shape(kernel, frame)
     stride, count = kernel.num_slots // num_slots, num_chains * num_slots
 
     def written(old: jax.Array, new: jax.Array) -> jax.Array:
@@ -118,17 +119,17 @@ def with_round(
         new = jnp.where(is_wanted, new, jax.lax.dynamic_slice_in_dim(old, row * count, count))
         return jax.lax.dynamic_update_slice_in_dim(old, new, row * count, 0)
 
-    return jax.tree.map(written, history, History(points, rounds))
+    return jax.tree.map(written, history, new)
 
 
-def _capacity(setup: Setup, size: int) -> int:
-    return max(math.prod(_shape(kernel, size)) for kernel in setup.kernels)
+def _capacity(setup: Setup, frame: Frame) -> int:
+    return max(math.prod(_shape(kernel, frame)) for kernel in setup.kernels)
 
 
-def _shape(kernel: Kernel, size: int) -> tuple[int, int, int]:
+def _shape(kernel: Kernel, frame: Frame) -> tuple[int, int, int]:
     """The rows, chains and slots that a kernel keeps."""
-    is_dense = frames.rank(size) == size
-    count = max(2048, 8 * size) if is_dense else min(1024, max(64, 2**23 // size))
+    size = len(frame.center)
+    count = max(2048, 8 * size) if frame.is_dense else min(1024, max(64, 2**23 // size))
     # Neighbouring slots are much alike, so more are kept only when chains are few.
     slots = min(kernel.num_slots, -(-count // 64 // kernel.num_chains))
     return max(count // (kernel.num_chains * slots), 2), kernel.num_chains, slots

@@ -1,5 +1,6 @@
 """One round of all chains: a kernel proposes points, and absorbs what the model says of them."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -35,7 +36,7 @@ class Chains(NamedTuple):
 class Round(NamedTuple):
     """What a round brought."""
 
-    evaluated: Point  # (width,): as the bend takes them, but with the model's own potential
+    evaluated: Point  # (width,): as the bend takes them, but with no mode's share in the potential
     moves: Moves
     draws: Draw  # (chain, slot)
     is_draw: jax.Array
@@ -58,8 +59,8 @@ def take(
 ) -> tuple[Chains, Round]:
     """Advance every chain by a round, each by no more than its `room` for draws."""
     proposal, positions = _propose(kernel, tuning, chains)
-    model = batching.points(potential, positions)
-    return _absorb(kernel, key, tuning, chains, proposal, model, room)
+    model, seen = tuning.evaluated(functools.partial(batching.points, potential), positions)
+    return _absorb(kernel, key, tuning, chains, proposal, model, seen, room)
 
 
 # The two halves know no model, so as jitted functions they are traced once for all of one size.
@@ -78,6 +79,7 @@ def _absorb(
     chains: Chains,
     proposal: Proposal,
     model: Point,
+    seen: Point,
     room: jax.Array,
 ) -> tuple[Chains, Round]:
     # Draws are evenly spaced in time. Rounds are not: they crowd where the target is hard.
@@ -86,7 +88,7 @@ def _absorb(
     draws_due = jnp.floor(clocks)
     is_due = draws_due[:, 1:] > draws_due[:, :-1]
     most = jnp.sum(draws_due[:, :-1] < room[:, None], axis=1, dtype=jnp.int32)
-    unmixed = tuning.unmixed(model, jnp.repeat(proposal.modes, kernel.num_slots))
+    unmixed = tuning.unmixed(seen, jnp.repeat(proposal.modes, kernel.num_slots))
     evaluation = Evaluation(model, tuning.bend.pulled_back(unmixed))
     state, moves = kernel.absorb(key, tuning, chains.state, proposal, evaluation, is_due, most)
     settled = moves.settled
@@ -115,4 +117,4 @@ def _absorb(
         point=jax.tree.map(at_head, chains.point, points),
         diverging=diverging & ~is_draw.any(axis=1),
     )
-    return chains, Round(unmixed._replace(value=model.value), moves, draws, is_draw)
+    return chains, Round(unmixed._replace(value=seen.value), moves, draws, is_draw)

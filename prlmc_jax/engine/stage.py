@@ -80,7 +80,7 @@ class Run(NamedTuple):
 def start(setup: Setup, snapshot: Snapshot, is_tuned: bool = True) -> Run:
     """A run from a snapshot with the setup's number of chains."""
     like = snapshot.tuning.frame.center
-    points = history.empty(setup, like) if is_tuned else None
+    points = history.empty(setup, snapshot.tuning.frame) if is_tuned else None
     located = snapshot.located()
     live = tuple(_begun(kernel, snapshot, located) for kernel in setup.kernels)
     buffers = Buffers(points, ring.empty(setup.num_chains, like))
@@ -230,9 +230,9 @@ def _rounds(
         is_kept = found.is_draw & (warm > 0) & is_on
         waiting, num_drawn = ring.with_draws(waiting, live.num_drawn, found.draws, is_kept)
         if points is not None:
-            row = history.row_of(kernel, len(live.hottest), first_round, stage_length, now)
-            visits = jnp.where(found.moves.is_telling, now + 1, 0)
-            points = history.with_round(points, kernel, row, found.evaluated, visits, is_on)
+            row = history.row_of(kernel, tuning.frame, first_round, stage_length, now)
+            visited = History(found.evaluated, jnp.where(found.moves.is_telling, now + 1, 0))
+            points = history.with_round(points, kernel, tuning.frame, row, visited, is_on)
         stage, hottest = statistics.with_round(live.statistics, found.moves, live.hottest, tuning)
         after = typed_like(live, Live(chains, stage, hottest, num_drawn))
         live = jax.tree.map(functools.partial(jnp.where, is_on), after, live)

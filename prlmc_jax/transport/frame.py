@@ -90,14 +90,18 @@ def rank(size: int) -> int:
     return size if size <= LARGEST_DENSE else LOW_RANK
 
 
-def unit(center: Array, noise: Array | None = None) -> Frame:
-    """The frame L = I. A low-rank one may take a first basis from the rows of `noise`."""
+def unit(center: Array, noise: Array | None = None, is_dense: bool = True) -> Frame:
+    """The frame L = I, which has low rank if it is large, or unless it `is_dense`.
+
+    Such a one may take a first basis from the rows of `noise`.
+    """
     xp, size, dtype = namespace(center, noise), len(center), center.dtype
-    if noise is None or rank(size) == size:
-        basis = xp.eye(size, rank(size), dtype=dtype)
+    count = rank(size) if is_dense else LOW_RANK
+    if noise is None or count == size:
+        basis = xp.eye(size, count, dtype=dtype)
     else:
         basis = linalg.orthonormal(noise[:LOW_RANK].T)
-    return Frame(center, xp.ones(size, dtype), basis, xp.ones(rank(size), dtype))
+    return Frame(center, xp.ones(size, dtype), basis, xp.ones(count, dtype))
 
 
 def dense_times(frame: Frame, factor: Array) -> Frame:

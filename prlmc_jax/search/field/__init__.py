@@ -1,0 +1,1 @@
+"""Find a latent field and its hyperparameters from the density alone. It runs on the host."""

@@ -1,0 +1,137 @@
+"""A map under which a latent field is close to N(0, I), whatever its hyperparameters are.
+
+Given the hyperparameters, the field is nearly Gaussian. Such a law is built up from independent
+innovations: first a dense core, in a basis that suits every value of the hyperparameters, and then
+level after level of coordinates, each a regression on a few that are already there. On a random
+walk that is the Brownian bridge. The regressions' coefficients are interpolated from tables, which
+run along each hyperparameter. Any tables give an exact change of variables.
+
+Inside, the coordinates are in the order in which they are built, and arrays end with points.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from prlmc_jax.model.batching import Point
+from prlmc_jax.runtime.anywhere import Array, namespace
+from prlmc_jax.runtime.linalg import dot
+
+
+class Splines(NamedTuple):
+    """For each of k hyperparameters, the weights by which its K knots are interpolated."""
+
+    knots: Array  # (k, K): rising offsets from the center; spare ones are infinite
+    pieces: Array  # (k, K + 1, 4, K): cubics in the distance from the last knot, or the first
+
+    def weights(self, offsets: Array) -> Array:
+        """Shape (k, K, points), from offsets of shape (k, points)."""
+        xp, axes = namespace(self, offsets), np.arange(len(self.knots), dtype=np.int32)[:, None]
+        piece = (offsets[..., None] > self.knots[:, None]).sum(axis=2, dtype=np.int32)
+        t = (offsets - xp.asarray(self.knots)[axes, xp.maximum(piece - 1, 0)])[..., None]
+        a, b, c, d = xp.moveaxis(xp.asarray(self.pieces)[axes, piece], 2, 0)
+        return (a + t * (b + t * (c + t * d))).mT
+
+
+class Level(NamedTuple):
+    """Coordinates that are independent of each other, given those that are built before them."""
+
+    neighbours: Array  # (rows, degree). A spare place has no slope.
+    slopes: Array  # (rows, degree, terms)
+
+
+class Sums(NamedTuple):
+    """Soft constraints on sums of the field, which are met last, as in kriging."""
+
+    members: Array  # (sums, n): 1 or 0
+    gains: Array  # (sums, n, terms): how the field follows its sum
+    log_shrinks: Array  # (sums, terms): the factor by which the constraint narrows that sum
+
+
+class Field(NamedTuple):
+    """Its methods take rows, of u or of θ. `terms` are a constant and then all the knots."""
+
+    order: Array  # (p,): the k hyperparameters, the core, and then the levels
+    center: Array  # (p,)
+    root: Array  # (k, k): of the hyperparameters' covariance
+    splines: Splines
+    spreads: Array  # (n,): of the innovations, at the center
+    log_ratios: Array  # (k, n, K): by which each hyperparameter scales them
+    shifts: Array  # (k, n, K): and shifts them, after those that follow it have done so
+    basis: Array  # (core, core)
+    inverse_basis: Array
+    levels: tuple[Level, ...]
+    sums: Sums
+    widths: Array  # (p,): each θ's standard deviation while the others are fixed
+    log_scale: Array  # the part of the log of the map's volume that is constant, and is left out
+
+    def position(self, u: Array) -> tuple[Array, Array]:
+        """θ, and the log of the map's volume there."""
+        xp, count = namespace(self, u), len(self.root)
+        ordered = u.T[self.order]
+        offsets = dot(self.root, ordered[:count])
+        weights = self.splines.weights(offsets)
+        terms, z = _terms(weights), self.spreads[:, None] * ordered[count:]
+        for shift, ratio in reversed(list(self._moves(weights))):
+            z = shift + ratio * z
+        x = dot(self.basis, z[: len(self.basis)])
+        for level in self.levels:
+            own = z[len(x) : len(x) + len(level.neighbours)]
+            x = xp.concatenate([x, own + _regression(level, terms, x)])
+        for members, gains, log_shrinks in zip(*self.sums, strict=True):
+            x = x + dot(gains, terms) * (xp.expm1(dot(log_shrinks, terms)) * dot(members, x))
+        moved = xp.concatenate([offsets, x])[self._places()].T
+        return self.center + moved, self._log_volume(weights)
+
+    def coordinates(self, positions: Array) -> tuple[Array, Array]:
+        """u, and the log of the map's volume there."""
+        xp, count = namespace(self, positions), len(self.root)
+        ordered = (positions - self.center).T[self.order]
+        weights = self.splines.weights(ordered[:count])
+        terms, x = _terms(weights), ordered[count:]
+        for members, gains, log_shrinks in reversed(list(zip(*self.sums, strict=True))):
+            x = x + dot(gains, terms) * (xp.expm1(-dot(log_shrinks, terms)) * dot(members, x))
+        means = [_regression(level, terms, x) for level in self.levels]
+        core, rest = x[: len(self.basis)], x[len(self.basis) :]
+        z = xp.concatenate([dot(self.inverse_basis, core), rest - xp.concatenate([x[:0], *means])])
+        for shift, ratio in self._moves(weights):
+            z = (z - shift) / ratio
+        white = xp.linalg.solve(self.root, ordered[:count]), z / self.spreads[:, None]
+        return xp.concatenate(white)[self._places()].T, self._log_volume(weights)
+
+    def evaluated(self, model: Callable[[Array], Point], u: Array) -> tuple[Point, Point]:
+        """The `model` at these rows of u: in θ, and in u with the potential of u's own law."""
+        (positions, log_volume), pull = jax.vjp(self.position, u)
+        found = model(positions)
+        (gradient,) = pull((found.gradient, -jnp.ones_like(log_volume)))
+        return found, Point(u, found.value - log_volume, gradient)
+
+    def pulled_back(self, points: Point) -> Point:
+        """Rows of θ with the potential and its gradient, as u with those of its own law."""
+        return self.evaluated(lambda _: points, self.coordinates(points.position)[0])[1]
+
+    def _moves(self, weights: Array) -> Iterator[tuple[Array, Array]]:
+        xp = namespace(self, weights)
+        for shifts, log_ratios, own in zip(self.shifts, self.log_ratios, weights, strict=True):
+            yield dot(shifts, own), xp.exp(dot(log_ratios, own))
+
+    def _log_volume(self, weights: Array) -> Array:
+        scaled = (self.log_ratios.sum(axis=1)[..., None] * weights).sum(axis=(0, 1))
+        return scaled + dot(self.sums.log_shrinks.sum(axis=0), _terms(weights))
+
+    def _places(self) -> Array:
+        return self.order.argsort().astype(np.int32)
+
+
+def _terms(weights: Array) -> Array:
+    xp, count = namespace(weights), weights.shape[-1]
+    knots = weights.reshape(len(weights) * weights.shape[1], count)
+    return xp.concatenate([xp.ones((1, count), weights.dtype), knots])
+
+
+def _regression(level: Level, terms: Array, x: Array) -> Array:
+    slopes = dot(level.slopes.reshape(-1, len(terms)), terms).reshape(*level.neighbours.shape, -1)
+    return (slopes * x[level.neighbours]).sum(axis=1)
