@@ -17,6 +17,7 @@ from prlmc_jax.runtime.anywhere import Array, constant, integer
 from prlmc_jax.search.field import finding
 from prlmc_jax.search.field.density import Density, NoField
 from prlmc_jax.search.field.elimination import LARGEST_CORE
+from prlmc_jax.transport import bend as bends
 from prlmc_jax.transport import frame as frames
 from prlmc_jax.transport.field import Field
 
@@ -73,8 +74,10 @@ def _tried(
 
 def _begun(snapshot: Snapshot, field: Field, points: Point) -> Snapshot:
     """A snapshot at the beginning of warm-up."""
-    old, origin = snapshot.tuning, np.zeros_like(field.center)
-    fresh = unsearched(snapshot.key, len(points.value), constant(origin), old.target_bias, 1)
-    frame = frames.unit(constant(origin), is_dense=len(origin) <= LARGE)
-    tuning = fresh.tuning._replace(frame=frame, spacing=old.spacing, field=field)
+    old, origin = snapshot.tuning, constant(np.zeros_like(field.center))
+    fresh = unsearched(snapshot.key, len(points.value), origin, old.target_bias, 1)
+    frame = frames.unit(origin, is_dense=len(origin) <= LARGE)
+    # In a large field, only the hyperparameters are left for the bend to straighten.
+    bend = bends.straight(origin if frame.is_dense else origin[: max(len(field.root), 2)])
+    tuning = fresh.tuning._replace(frame=frame, bend=bend, spacing=old.spacing, field=field)
     return fresh.at(points)._replace(tuning=tuning, modes=snapshot.modes)

@@ -66,7 +66,9 @@ class Tuning(NamedTuple):
     def widths(self) -> Array:
         """The frame's scale in the user's parameters, which a warp can make far larger."""
         widths = self.bend.widths(self.frame.center, self.frame.scale)
+        if self.field is not None:
+            return (widths * self.field.widths)[self.field.places]
         if self.mixture is None:
-            return widths if self.field is None else widths * self.field.widths
+            return widths
         first = self.mixture.components.frame.scale[0] * self.mixture.components.slopes[0]
         return select(self.mixture.is_joint, widths * first, widths)

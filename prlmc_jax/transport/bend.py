@@ -2,6 +2,8 @@
 
 It is a `warp` from u to y, a `triangular` map from y to t, and θ = center + scale · t. Each is
 explicit both ways. Derivatives are written out, so that a fit on the host needs no compiling.
+
+A bend may cover only the first coordinates, and then leaves the others as they are.
 """
 
 from typing import NamedTuple
@@ -19,6 +21,14 @@ class Bend(NamedTuple):
     warps: Array  # (p, warp.NUM_WEIGHTS)
     is_used: Array  # If not, u is θ.
 
+    @property
+    def size(self) -> int:
+        return self.center.shape[-1]
+
+    def covered(self, points: Point) -> Point:
+        """The points with only the coordinates that the bend covers."""
+        return Point(points.position[:, : self.size], points.value, points.gradient[:, : self.size])
+
     def position(self, u: Array) -> Array:
         """θ, for rows of u."""
         return branch(self.is_used, self._position, u)
@@ -33,14 +43,13 @@ class Bend(NamedTuple):
 
     def widths(self, center: Array, scale: Array) -> Array:
         """How far each θ moves for a move of `scale` in its u, with its parents at their center."""
-        xp = namespace(self, center)
+        xp, center = namespace(self, center), center[: self.size]
 
-        def bent(scale: Array) -> Array:
+        def bent(scales: Array) -> Array:
+            scale = scales[: self.size]
             low, high = warp.position(self.warps, xp.stack([center - scale, center + scale], 1)).T
-            spread = self.triangular.given(xp.zeros((2 * len(center), 1), center.dtype)).spread[
-                :, 0
-            ]
-            return self.scale * spread * (high - low) / 2
+            spread = self.triangular.given(xp.zeros((2 * self.size, 1), center.dtype)).spread
+            return _completed(self.scale * spread[:, 0] * (high - low) / 2, scales)
 
         return branch(self.is_used, bent, scale)
 
@@ -54,13 +63,22 @@ class Bend(NamedTuple):
         return t.T.copy(), gradient.T.copy()
 
     def _position(self, u: Array) -> Array:
-        return self.center + self.scale * self.triangular.position(warp.position(self.warps, u.T)).T
+        t = self.triangular.position(warp.position(self.warps, u[:, : self.size].T))
+        return _completed(self.center + self.scale * t.T, u)
 
     def _pulled_back(self, points: Point) -> Point:
-        inner = Pullback(self.triangular, *self.standardised(points))
+        inner = Pullback(self.triangular, *self.standardised(self.covered(points)))
         pull = warp.Pullback(self.warps, inner.y, inner.gradient)
         log_volume = namespace(pull.u).log(inner.given.spread * pull.slope).sum(axis=0)
-        return Point(pull.u.T, points.value - log_volume, pull.gradient.T)
+        u, gradient = _completed(pull.u.T, points.position), _completed(pull.gradient.T, points.gradient)
+        return Point(u, points.value - log_volume, gradient)
+
+
+def _completed(first: Array, whole: Array) -> Array:
+    """`whole` with its first coordinates replaced."""
+    if first.shape == whole.shape:
+        return first
+    return namespace(first, whole).concatenate([first, whole[..., first.shape[-1] :]], axis=-1)
 
 
 def straight(like: Array) -> Bend:

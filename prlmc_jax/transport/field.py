@@ -6,7 +6,7 @@ level after level of coordinates, each a regression on a few that are already th
 walk that is the Brownian bridge. The regressions' coefficients are interpolated from tables, which
 run along each hyperparameter. Any tables give an exact change of variables.
 
-Inside, the coordinates are in the order in which they are built, and arrays end with points.
+Its coordinates u are in the order in which they are built. Inside, arrays end with points.
 """
 
 from collections.abc import Callable, Iterator
@@ -55,6 +55,7 @@ class Field(NamedTuple):
     """Its methods take rows, of u or of θ. `terms` are a constant and then all the knots."""
 
     order: Array  # (p,): the k hyperparameters, the core, and then the levels
+    places: Array  # (p,): the inverse of that permutation
     center: Array  # (p,)
     root: Array  # (k, k): of the hyperparameters' covariance
     splines: Splines
@@ -65,13 +66,13 @@ class Field(NamedTuple):
     inverse_basis: Array
     levels: tuple[Level, ...]
     sums: Sums
-    widths: Array  # (p,): each θ's standard deviation while the others are fixed
+    widths: Array  # (p,): in that order, each θ's standard deviation while the others are fixed
     log_scale: Array  # the part of the log of the map's volume that is constant, and is left out
 
     def position(self, u: Array) -> tuple[Array, Array]:
         """θ, and the log of the map's volume there."""
         xp, count = namespace(self, u), len(self.root)
-        ordered = u.T[self.order]
+        ordered = u.T
         offsets = dot(self.root, ordered[:count])
         weights = self.splines.weights(offsets)
         terms, z = _terms(weights), self.spreads[:, None] * ordered[count:]
@@ -83,8 +84,7 @@ class Field(NamedTuple):
             x = xp.concatenate([x, own + _regression(level, terms, x)])
         for members, gains, log_shrinks in zip(*self.sums, strict=True):
             x = x + dot(gains, terms) * (xp.expm1(dot(log_shrinks, terms)) * dot(members, x))
-        moved = xp.concatenate([offsets, x])[self._places()].T
-        return self.center + moved, self._log_volume(weights)
+        return self.center + xp.concatenate([offsets, x])[self.places].T, self._log_volume(weights)
 
     def coordinates(self, positions: Array) -> tuple[Array, Array]:
         """u, and the log of the map's volume there."""
@@ -100,7 +100,7 @@ class Field(NamedTuple):
         for shift, ratio in self._moves(weights):
             z = (z - shift) / ratio
         white = xp.linalg.solve(self.root, ordered[:count]), z / self.spreads[:, None]
-        return xp.concatenate(white)[self._places()].T, self._log_volume(weights)
+        return xp.concatenate(white).T, self._log_volume(weights)
 
     def evaluated(self, model: Callable[[Array], Point], u: Array) -> tuple[Point, Point]:
         """The `model` at these rows of u: in θ, and in u with the potential of u's own law."""
@@ -121,9 +121,6 @@ class Field(NamedTuple):
     def _log_volume(self, weights: Array) -> Array:
         scaled = (self.log_ratios.sum(axis=1)[..., None] * weights).sum(axis=(0, 1))
         return scaled + dot(self.sums.log_shrinks.sum(axis=0), _terms(weights))
-
-    def _places(self) -> Array:
-        return self.order.argsort().astype(np.int32)
 
 
 def _terms(weights: Array) -> Array:

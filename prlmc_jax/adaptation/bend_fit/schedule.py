@@ -24,7 +24,7 @@ def bent_if_slow(
 
     Also returns whether it has a new one, and whether warm-up must go on for the sake of a bend.
     """
-    tuning, xp, size = now.tuning, namespace(now, pace), len(now.tuning.frame.center)
+    tuning, xp, size = now.tuning, namespace(now, pace), now.tuning.bend.size
     if size > fitting.LARGEST:
         return now, FALSE, FALSE
     pace, age = pace / _lead(tuning), (now.rounds - now.stages[0, 0]) * (now.stages[0, 0] > 0)
@@ -56,5 +56,5 @@ def _lead(tuning: Tuning) -> Array:
     a first bend, which would replace the Hessian's frame with one fitted to a few hundred points.
     """
     xp, center = namespace(tuning), tuning.frame.center
-    unbent = xp.asarray(min(1, _FEW_COORDINATES / len(center)) ** 0.5, center.dtype)
+    unbent = xp.asarray(min(1, _FEW_COORDINATES / tuning.bend.size) ** 0.5, center.dtype)
     return xp.where(tuning.is_exact, _EXACT_LEAD * xp.where(tuning.bend.is_used, 1, unbent), 1)

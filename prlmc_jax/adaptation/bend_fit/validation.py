@@ -36,11 +36,9 @@ def attempted(
     tuning: Tuning, history: History, owners: Owners, is_wanted: Array
 ) -> tuple[Tuning, Array]:
     """The tuning with a new bend and a frame and step to suit, if that is better; and whether."""
-    xp, size = namespace(tuning, history), len(tuning.frame.center)
-    (points, weights), count = (
-        _sampled(tuning, history, owners, is_wanted),
-        fitting.num_points(size),
-    )
+    xp, size = namespace(tuning, history), tuning.bend.size
+    whole, weights = _sampled(tuning, history, owners, is_wanted)
+    points, count = tuning.bend.covered(whole), fitting.num_points(size)
     is_fitted = (xp.arange(len(weights), dtype=np.int32) < count).astype(weights.dtype)
 
     def next_entry(contest: _Contest) -> _Contest:
@@ -70,7 +68,8 @@ def attempted(
 
     def take(tuning: Tuning) -> Tuning:
         tempered, _ = misfit.tempered(bent.position.T, bent.gradient.T, weights)
-        frame = frame_fit.fitted(tuning.frame, bent.position, bent.gradient, tempered)
+        u, _, gradient = bent if size == len(tuning.hottest) else bend.pulled_back(whole)
+        frame = frame_fit.fitted(tuning.frame, u, gradient, tempered)
         # The window's bias is in proportion to the misfit, and to the cube of the step.
         longer = xp.minimum(tuning.step_size * xp.cbrt(before / after), _LONGEST_RESTART)
         step_size = xp.maximum(tuning.step_size, longer)
@@ -85,7 +84,7 @@ def _sampled(
     tuning: Tuning, history: History, owners: Owners, is_wanted: Array
 ) -> tuple[Point, Array]:
     """Points and their weights: those to fit, chain by chain, and then half as many held out."""
-    xp, count = namespace(tuning, history), fitting.num_points(len(tuning.frame.center))
+    xp, count = namespace(tuning, history), fitting.num_points(tuning.bend.size)
     # A chain that has been flung out of the target's mass says nothing of its shape.
     is_wanted = is_wanted & (history.points.value < history.ceiling(is_wanted))
     is_wanted &= history.points.is_finite()

@@ -12,7 +12,8 @@ from prlmc_jax.search.field.hessian import Differences, Hessian, Pattern
 # Squared distances from the mode, in standard deviations. The Hessian's determinant changes in
 # proportion to the distance, and so needs a short one.
 _ARRIVED, _NEAR = 1e-5, 1e-3
-_FEWEST_STEPS = 6  # between two Hessians
+_FEWEST_STEPS = 4  # between two Hessians
+_MULTIPLES = np.array([1, 0.3, 3, 0.05, 10, 0.005])  # of a step, as many as a round has room for
 
 
 class Conditional(NamedTuple):
@@ -108,18 +109,23 @@ class Split:
             lanes = np.flatnonzero(distances > goals)
             if not len(lanes):
                 break
-            trials = position[lanes]
-            trials[:, self.nodes] -= lengths[lanes, None] * uphill[lanes]
-            for lane, *trial in zip(lanes, *self.density(trials), strict=True):
-                rise, new = trial[1] - value[lane], trial[2][self.nodes]
-                if not (rise <= self.density.rounding(value[lane]) and np.isfinite(new).all()):
-                    promised = lengths[lane] * distances[lane]
-                    share = np.nan_to_num(promised / (promised + rise) / 2)  # by a parabola
-                    lengths[lane] *= np.clip(share, 0.05, 0.5)
+            multiples = _MULTIPLES[: max(self.density.width // len(lanes), 1)]
+            tried = np.outer(lengths[lanes], multiples)
+            trials = np.repeat(position[lanes], len(multiples), axis=0)
+            trials[:, self.nodes] -= (tried[..., None] * uphill[lanes, None]).reshape(tried.size, -1)
+            found = self.density(trials)
+            is_finite = np.isfinite(found.value + found.gradient.sum(axis=1)).reshape(tried.shape)
+            gains = np.where(is_finite, value[lanes, None] - found.value.reshape(tried.shape), -np.inf)
+            gains[:, 0] += abs(gains[:, 0]) / 2 + self.density.rounding(value[lanes])  # The favourite.
+            for row, (lane, best) in enumerate(zip(lanes, np.nan_to_num(gains, nan=-np.inf).argmax(axis=1), strict=True)):
+                if not gains[row, best] >= 0:
+                    lengths[lane] = tried[row].min() / 4
                     continue
+                trial = [part[row * len(multiples) + best] for part in found]
+                new = trial[2][self.nodes]
                 turned, change = laws[lane].solve(new), new - slope[lane]
                 ratio = -(change @ uphill[lane]) / (change @ (turned - uphill[lane]))
-                lengths[lane] *= min(ratio, 4) if ratio > 0 else 2
+                lengths[lane] = tried[row, best] * (min(ratio, 4) if ratio > 0 else 2)
                 position[lane], value[lane], gradient[lane] = trial
                 slope[lane], uphill[lane] = new, turned
         return Values(position, value, gradient)

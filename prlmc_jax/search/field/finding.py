@@ -15,8 +15,11 @@ _MOST_REVISIONS = 3
 
 def sparse(density: Density, start: np.ndarray) -> Field:
     """The field of a density whose Hessian is sparse. The `start` may be far from the mass."""
-    pattern = sparsity.detected(density, 0 * start)
-    chosen = hyperparameters.guessed(density, pattern, 0 * start)
+    # The origin is usually a calmer place than a random start, but the user may know a better one.
+    starts = density(np.array([start, 0 * start]))
+    start = starts.position[np.nan_to_num(starts.value, nan=np.inf).argmin()]
+    pattern = sparsity.detected(density, start)
+    chosen = hyperparameters.guessed(density, pattern, start)
     if not len(chosen) and (len(start) <= LARGEST_DENSE or pattern.links.nnz == len(start)):
         raise NoField("an affine frame does as well")
     return _field(density, pattern, chosen, start)

@@ -87,6 +87,7 @@ def tabulated(split: Split, peak: Peak, walks: list[Walk]) -> Field:
     log_scale = middle["log_spreads"].sum() - np.log(center.law.root.diagonal()).sum()
     field: Any = Field(
         order=order,
+        places=order.argsort(),
         center=center.position,
         root=root,
         splines=_splines(walks, count),
@@ -97,7 +98,7 @@ def tabulated(split: Split, peak: Peak, walks: list[Walk]) -> Field:
         inverse_basis=inverse_basis,
         levels=tuple(map(Level, (np.maximum(each, 0) for each in neighbours), table["slopes"])),
         sums=Sums(1.0 * center.hessian.sums, table["gains"], table["log_shrinks"]),
-        widths=np.append(np.linalg.inv(covariance).diagonal() ** -0.5, center.widths)[order.argsort()],
+        widths=np.append(np.linalg.inv(covariance).diagonal() ** -0.5, center.widths),
         log_scale=np.asarray(log_scale + np.linalg.slogdet(root)[1]),
     )
     dtypes = {"f": split.density.dtype, "i": np.int32}
