@@ -11,23 +11,20 @@ import numpy as np
 
 from prlmc_jax.driver.request import Job
 from prlmc_jax.engine.snapshot import Snapshot, unsearched
+from prlmc_jax.engine.tuning import LARGE_FIELD
 from prlmc_jax.model.batching import Point, in_rounds
-from prlmc_jax.runtime import threads
-from prlmc_jax.runtime.anywhere import Array, constant, integer
+from prlmc_jax.runtime.anywhere import Array, integer
 from prlmc_jax.search.field import finding
 from prlmc_jax.search.field.density import Density, NoField
 from prlmc_jax.search.field.elimination import LARGEST_CORE
-from prlmc_jax.transport import bend as bends
-from prlmc_jax.transport import frame as frames
 from prlmc_jax.transport.field import Field
 
-LARGE = 256  # coordinates, from which dense frames and bends take longer to fit than rounds to run
 _PATIENCE = 120  # rounds of warm-up, in which a bend can show what it is able to do
 _SLOW = 0.15  # the step times the friction: about the share of a draw that a round gives
 
 
 def is_tested_first(job: Job) -> bool:
-    return job.form.layout.size > LARGE and not job.setup.batching.spans_hosts
+    return job.form.layout.size > LARGE_FIELD and not job.setup.batching.spans_hosts
 
 
 def if_sparse(job: Job, snapshot: Snapshot, starts: Array) -> Snapshot:
@@ -74,10 +71,7 @@ def _tried(
 
 def _begun(snapshot: Snapshot, field: Field, points: Point) -> Snapshot:
     """A snapshot at the beginning of warm-up."""
-    old, origin = snapshot.tuning, constant(np.zeros_like(field.center))
-    fresh = unsearched(snapshot.key, len(points.value), origin, old.target_bias, 1)
-    frame = frames.unit(origin, is_dense=len(origin) <= LARGE)
-    # In a large field, only the hyperparameters are left for the bend to straighten.
-    bend = bends.straight(origin if frame.is_dense else origin[: max(len(field.root), 2)])
-    tuning = fresh.tuning._replace(frame=frame, bend=bend, spacing=old.spacing, field=field)
+    old = snapshot.tuning
+    fresh = unsearched(snapshot.key, len(points.value), field.center, old.target_bias, 1)
+    tuning = fresh.tuning.around(field)._replace(spacing=old.spacing)
     return fresh.at(points)._replace(tuning=tuning, modes=snapshot.modes)

@@ -6,11 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from prlmc_jax.model.batching import Point
-from prlmc_jax.runtime.anywhere import Array, namespace, select
+from prlmc_jax.runtime.anywhere import Array, constant, namespace, select
+from prlmc_jax.transport import bend as bends
+from prlmc_jax.transport import frame as frames
 from prlmc_jax.transport.bend import Bend
 from prlmc_jax.transport.field import Field
 from prlmc_jax.transport.frame import Frame
 from prlmc_jax.transport.mixture import Mixture
+
+LARGE_FIELD = 256
+"""Coordinates, beyond which a dense frame and a bend of them all take longer to fit than they save.
+
+A larger field is left to its own map, with a low-rank frame and a bend of its hyperparameters.
+"""
 
 
 class Tuning(NamedTuple):
@@ -30,6 +38,13 @@ class Tuning(NamedTuple):
     is_exact: Array  # which kernel is running: the exact one, or else the window
     mixture: Mixture | None = None  # With several modes, its maps lie between the bend and θ.
     field: Field | None = None  # So does the map of a latent field. No run has both.
+
+    def around(self, field: Field) -> "Tuning":
+        """With this field, and a frame and a bend that do nothing yet."""
+        origin = constant(np.zeros_like(field.center))
+        frame = frames.unit(origin, is_dense=len(origin) <= LARGE_FIELD)
+        bend = bends.straight(origin if frame.is_dense else origin[: max(len(field.root), 2)])
+        return self._replace(frame=frame, bend=bend, field=field)
 
     def located(self, positions: Array, uniform: Array) -> tuple[Array, Array]:
         """Where rows of the user's parameters lie in the frame, and in which modes.

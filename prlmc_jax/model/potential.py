@@ -34,6 +34,8 @@ def flat_potential(logdensity_fn: LogDensity, layout: Layout) -> Callable[..., A
                 value = logdensity_fn(layout.unflatten(flat), *args)
             return -_real_scalar(value).astype(layout.dtype)
 
+        if jax.sharding.get_abstract_mesh().explicit_axes:  # A gather's gradient must know it.
+            flat = jax.sharding.reshard(flat, jax.sharding.PartitionSpec())
         try:
             return jax.value_and_grad(negated)(flat)
         except (ValueError, jax.errors.TracerArrayConversionError) as error:

@@ -27,6 +27,7 @@ from prlmc_jax.runtime import checks
 from prlmc_jax.runtime.anywhere import constant
 from prlmc_jax.search.sites import Modes
 from prlmc_jax.transport.bend import Bend, straight
+from prlmc_jax.transport.field import Field, Level, Splines, Sums
 from prlmc_jax.transport.frame import Frame
 from prlmc_jax.transport.mixture import Component, Mixture
 from prlmc_jax.transport.triangular import Triangular
@@ -44,6 +45,9 @@ _NESTED: dict[str, Any] = {
     "modes": Modes,
     "mixture": Mixture,
     "components": Component,
+    "field": Field,
+    "splines": Splines,
+    "sums": Sums,
 }
 
 
@@ -145,6 +149,9 @@ def _check_shapes(
     blank = unsearched(key, num_walkers, start, 1, 1)
     if snapshot.tuning.mixture is not None:
         blank = blank._replace(tuning=blank.tuning._replace(mixture=Mixture.idle(start)))
+    if (field := snapshot.tuning.field) is not None:
+        field.position(field.coordinates(snapshot.positions)[0])  # Its parts must fit each other.
+        blank = blank._replace(tuning=blank.tuning.around(field))
     wanted = {name: (x.shape, x.dtype.kind) for name, x in _named("snapshot", blank).items()}
     for name, kind in zip(Draw._fields[1:], "fbff", strict=True):
         wanted[f"draws.{name}"] = (num_chains, num_draws), kind
@@ -264,10 +271,16 @@ def _named(prefix: str, fields: Any) -> dict[str, Any]:
 def _gathered(kind: Any, prefix: str, arrays: Mapping[str, Any]) -> Any:
     """The inverse of `_named`, for the NamedTuple `kind`."""
 
+    def holds(path: str) -> bool:
+        return any(name.startswith(f"{path}.") for name in arrays)
+
     def field(name: str) -> Any:
         path = _in_file(f"{prefix}.{name}")
-        if name == "mixture" and f"{path}.masses" not in arrays:
+        if name in ("mixture", "field") and not holds(path):
             return None
+        if name == "levels":
+            paths = itertools.takewhile(holds, (f"{path}.{i}" for i in itertools.count()))
+            return tuple(_gathered(Level, each, arrays) for each in paths)
         return _gathered(_NESTED[name], path, arrays) if name in _NESTED else arrays[path]
 
     return kind(*map(field, kind._fields))
