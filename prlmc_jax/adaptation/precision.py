@@ -10,7 +10,7 @@ from prlmc_jax.engine.snapshot import Snapshot, with_chains
 from prlmc_jax.model.batching import in_rounds
 from prlmc_jax.model.layout import epsilon
 from prlmc_jax.runtime import streams
-from prlmc_jax.runtime.anywhere import middle, namespace
+from prlmc_jax.runtime.anywhere import namespace
 
 COARSE = 0.2
 """A spacing of log densities at which rounding causes about as many rejections as the step does.
@@ -47,10 +47,10 @@ def measured(potential: Partial, setup: Setup, snapshot: Snapshot) -> Snapshot:
     moves, twice = xp.concatenate([tiny, longer]), start.at(np.arange(2 * count) % count)
     end = in_rounds(potential, setup.batching, setup.width, twice.position + moves)
     rises, work = end.value - twice.value, ((end.gradient + twice.gradient) / 2 * moves).sum(axis=1)
-    # A mean, since most moves may change nothing. No one point can make it `COARSE`, so each
-    # counts for little, and larger noise is read from the median.
+    # A mean, since most moves may change nothing. An error counts in full only if an eighth of
+    # the points have one as large, so that no one point can make it `COARSE`.
     errors = xp.nan_to_num(abs(rises - work)[:count], posinf=0)
-    noise = xp.maximum(errors.clip(max=0.5).mean(), middle(errors))
+    noise = xp.minimum(errors, xp.sort(errors)[-1 - count // 8].clip(min=0.5)).mean()
     # A rise of half of `COARSE` stays on one stair of that height half the time. Terms that
     # are added after the large ones have cancelled still give some of it.
     flat = (abs(rises / work - 0.25) < 0.5)[count:].sum(dtype=work.dtype) / (count + 1)

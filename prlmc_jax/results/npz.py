@@ -27,7 +27,7 @@ from prlmc_jax.runtime import checks
 from prlmc_jax.runtime.anywhere import constant
 from prlmc_jax.search.sites import Modes
 from prlmc_jax.transport.bend import Bend, straight
-from prlmc_jax.transport.field import Field, Level, Splines, Sums
+from prlmc_jax.transport.field import Core, Field, Level, Splines, Sums
 from prlmc_jax.transport.frame import Frame
 from prlmc_jax.transport.mixture import Component, Mixture
 from prlmc_jax.transport.triangular import Triangular
@@ -46,6 +46,7 @@ _NESTED: dict[str, Any] = {
     "mixture": Mixture,
     "components": Component,
     "field": Field,
+    "core": Core,
     "splines": Splines,
     "sums": Sums,
 }

@@ -36,6 +36,23 @@ class Splines(NamedTuple):
         return (a + t * (b + t * (c + t * d))).mT
 
 
+class Core(NamedTuple):
+    """The coordinates that are built first, all at once."""
+
+    basis: Array  # (core, core)
+    inverse_basis: Array
+    center: Array  # (core,)
+    log_stretches: Array  # (core, terms): each about zero, which undoes a non-centred form
+
+    def position(self, terms: Array, z: Array) -> Array:
+        growth, x = namespace(self, z).expm1(dot(self.log_stretches, terms)), dot(self.basis, z)
+        return x + growth * (self.center[:, None] + x)
+
+    def coordinates(self, terms: Array, x: Array) -> Array:
+        growth = namespace(self, x).expm1(-dot(self.log_stretches, terms))
+        return dot(self.inverse_basis, x + growth * (self.center[:, None] + x))
+
+
 class Level(NamedTuple):
     """Coordinates that are independent of each other, given those that are built before them."""
 
@@ -62,8 +79,7 @@ class Field(NamedTuple):
     spreads: Array  # (n,): of the innovations, at the center
     log_ratios: Array  # (k, n, K): by which each hyperparameter scales them
     shifts: Array  # (k, n, K): and shifts them, after those that follow it have done so
-    basis: Array  # (core, core)
-    inverse_basis: Array
+    core: Core
     levels: tuple[Level, ...]
     sums: Sums
     widths: Array  # (p,): in that order, each θ's standard deviation while the others are fixed
@@ -78,7 +94,7 @@ class Field(NamedTuple):
         terms, z = _terms(weights), self.spreads[:, None] * ordered[count:]
         for shift, ratio in reversed(list(self._moves(weights))):
             z = shift + ratio * z
-        x = dot(self.basis, z[: len(self.basis)])
+        x = self.core.position(terms, z[: len(self.core.basis)])
         for level in self.levels:
             own = z[len(x) : len(x) + len(level.neighbours)]
             x = xp.concatenate([x, own + _regression(level, terms, x)])
@@ -95,8 +111,9 @@ class Field(NamedTuple):
         for members, gains, log_shrinks in reversed(list(zip(*self.sums, strict=True))):
             x = x + dot(gains, terms) * (xp.expm1(-dot(log_shrinks, terms)) * dot(members, x))
         means = [_regression(level, terms, x) for level in self.levels]
-        core, rest = x[: len(self.basis)], x[len(self.basis) :]
-        z = xp.concatenate([dot(self.inverse_basis, core), rest - xp.concatenate([x[:0], *means])])
+        core, rest = xp.split(x, [len(self.core.basis)])
+        rest = rest - xp.concatenate([x[:0], *means])
+        z = xp.concatenate([self.core.coordinates(terms, core), rest])
         for shift, ratio in self._moves(weights):
             z = (z - shift) / ratio
         white = xp.linalg.solve(self.root, ordered[:count]), z / self.spreads[:, None]
@@ -120,7 +137,8 @@ class Field(NamedTuple):
 
     def _log_volume(self, weights: Array) -> Array:
         scaled = (self.log_ratios.sum(axis=1)[..., None] * weights).sum(axis=(0, 1))
-        return scaled + dot(self.sums.log_shrinks.sum(axis=0), _terms(weights))
+        others = self.core.log_stretches.sum(axis=0) + self.sums.log_shrinks.sum(axis=0)
+        return scaled + dot(others, _terms(weights))
 
 
 def _terms(weights: Array) -> Array:

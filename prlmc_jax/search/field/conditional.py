@@ -10,8 +10,9 @@ from prlmc_jax.search.field.elimination import Factor
 from prlmc_jax.search.field.hessian import Differences, Hessian, Pattern
 
 # Squared distances from the mode, in standard deviations. The Hessian's determinant changes in
-# proportion to the distance, and so needs a short one.
-_ARRIVED, _NEAR = 1e-5, 1e-3
+# proportion to the distance, so differences of it need the first. The second does for a table.
+PRECISE, ROUGH = 1e-3, 3e-2
+_MARGIN = 100  # A descent aims this much closer, since it judges by another Hessian.
 _FEWEST_STEPS = 4  # between two Hessians
 _MULTIPLES = np.array([1, 0.3, 3, 0.05, 10, 0.005])  # of a step, as many as a round has room for
 
@@ -57,16 +58,16 @@ class Split:
         return self._measured(point, np.minimum(rough.widths, 1)[None])[0]
 
     def settled(
-        self, starts: np.ndarray, guides: list[Conditional], most_hessians: int
+        self, starts: np.ndarray, guides: list[Conditional], most_hessians: int, near: float = PRECISE
     ) -> list[Conditional]:
         """Descend from each start, at first by the Hessian of its guide, and then by its own."""
         points, found = self.density(starts), list(guides)
         lanes, hessian_rounds = np.arange(len(starts)), self.density.rounds_for
         for _ in range(most_hessians):
             steps = _FEWEST_STEPS + hessian_rounds(len(lanes) * self._differences.num_colours)
-            points = self._descended(points, [found[lane] for lane in lanes], steps)
+            points = self._descended(points, [found[lane] for lane in lanes], steps, near / _MARGIN)
             widths = np.array([found[lane].widths for lane in lanes])
-            for lane, new in zip(lanes, self._measured(points, widths), strict=True):
+            for lane, new in zip(lanes, self._measured(points, widths, near), strict=True):
                 found[lane] = new
             goes_on = [found[i].value == np.inf and found[i].factor is not None for i in lanes]
             lanes, points = lanes[goes_on], Values(*(part[goes_on] for part in points))
@@ -74,7 +75,7 @@ class Split:
                 break
         return found
 
-    def _measured(self, points: Values, widths: np.ndarray) -> list[Conditional]:
+    def _measured(self, points: Values, widths: np.ndarray, near: float = PRECISE) -> list[Conditional]:
         """A short step would be lost in rounding, and a long one would feel the third derivative."""
         hessians = self._differences.measured(points, widths * self.density.epsilon**0.2)
         found = []
@@ -84,7 +85,7 @@ class Split:
             if factor is not None and factor.is_definite:
                 step = factor.solve(gradient[self.nodes])
                 distance = step @ gradient[self.nodes]
-                if distance < _NEAR + self._blur(position, here):
+                if distance < near + self._blur(position, here):
                     mode = position.copy()
                     mode[self.nodes] -= step
                     marginal = value - distance / 2 - factor.log_volume()
@@ -97,12 +98,12 @@ class Split:
         grains = self.density.epsilon * (4 * abs(position[self.nodes]) / guide.widths + 100)
         return float(grains @ grains)
 
-    def _descended(self, points: Values, guides: list[Conditional], most_steps: int) -> Values:
+    def _descended(self, points: Values, guides: list[Conditional], most_steps: int, goal: float) -> Values:
         """Newton's steps by fixed Hessians, with the lengths of Barzilai and Borwein (1988)."""
         position, value, gradient = (part.copy() for part in points)
         slope, laws = gradient[:, self.nodes], [guide.law for guide in guides]
         uphill = np.array([law.solve(row) for law, row in zip(laws, slope, strict=True)])
-        goals = _ARRIVED + np.array([*map(self._blur, position, guides)]) / 4
+        goals = goal + np.array([*map(self._blur, position, guides)]) / 4
         lengths = np.ones(len(position))
         for _ in range(most_steps):
             distances = np.vecdot(slope, uphill)

@@ -10,6 +10,7 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse import csr_array
 
+from prlmc_jax.runtime import threads
 from prlmc_jax.search.field import graphs
 from prlmc_jax.search.field.density import NoField
 from prlmc_jax.search.field.hessian import Hessian
@@ -114,7 +115,8 @@ def factored(plan: Plan, hessian: Hessian) -> Factor | None:
             levels.append((precision, slopes))
             matrix = csr_array(matrix[:start, :start] + coupling.T @ slopes)
         else:
-            core, root, lowest = _definite(matrix.toarray(), diagonal[: matrix.shape[0]])
+            with threads.enough_for(matrix.shape[0] // 4):  # Threads go on spinning in the next round.
+                core, root, lowest = _definite(matrix.toarray(), diagonal[: matrix.shape[0]])
             # Only a constraint may be what keeps the field from sliding.
             is_definite = not damping and lowest > -1e-4 * len(hessian.sums)
             return _constrained(Factor(core, root, levels[::-1], [], is_definite), hessian)

@@ -5,6 +5,7 @@ import numpy as np
 from prlmc_jax.search.field import hyperparameters, marginal, sparsity, tables
 from prlmc_jax.search.field.conditional import Split
 from prlmc_jax.search.field.density import Density, NoField
+from prlmc_jax.search.field.elimination import LARGEST_CORE
 from prlmc_jax.search.field.hessian import Pattern
 from prlmc_jax.search.field.marginal import Peak
 from prlmc_jax.transport.field import Field
@@ -43,7 +44,14 @@ def _field(density: Density, pattern: Pattern, chosen: np.ndarray, start: np.nda
     walks = tables.walked(split, peak)
     print("walks", density.rounds, [{round(float(o), 2): round(float(k.value - peak.center.value), 1) for o, k in w.items()} for w in walks])  # DEBUG
     print("levels", [l.shape[0] for l in split.plan.links], len(peak.center.law.core))  # DEBUG
-    return tables.tabulated(split, peak, walks)
+    knots = [peak.center, *(walk[end(walk)] for walk in walks for end in (min, max))]
+    # A coefficient that is near zero at the start, such as a persistence, hides links.
+    if pattern.is_hub.all() or sparsity.holds(density, knots, split.nodes):
+        return tables.tabulated(split, peak, walks)
+    print("pattern fails")  # DEBUG
+    if len(start) > LARGEST_CORE:
+        raise NoField("the Hessian is not as sparse as it seemed")
+    return _field(density, Pattern.dense(len(start)), split.hyperparameters, peak.center.position)
 
 
 def _revised(

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
+from prlmc_jax.search.field.conditional import Conditional
 from prlmc_jax.search.field.density import Density, NoField, Values
 from prlmc_jax.search.field.hessian import Differences, Pattern, gradients
 
@@ -21,6 +22,7 @@ _DENSE = 1 / 6  # the share of a usual column's entries from which sparsity save
 _HUB = 0.4  # A hub is linked to this share of the usual columns, or of the groups.
 _FEWEST_MEMBERS = 32  # A sum of fewer is treated as so many links.
 _NUM_GROUPINGS = 4  # The first two name a coordinate, and the others rule out false crossings.
+_MISSED = 0.05  # of a change in the gradient: more than rounding or a third derivative explains
 _MOST_LINKS = 2**25  # that are ever held, to bound memory
 
 
@@ -51,6 +53,21 @@ def detected(density: Density, near: np.ndarray) -> Pattern:
     entries, noise = hessian.matrix.tocoo(), noise.min(axis=0) / _STEP
     is_real = abs(entries.data) > np.minimum(noise[entries.row], noise[entries.col])
     return pattern._replace(links=_graph(entries.row[is_real], entries.col[is_real], size))
+
+
+def holds(density: Density, knots: list[Conditional], nodes: np.ndarray) -> bool:
+    """Whether Hessians foretell the gradient nearby, as they do if their pattern misses nothing."""
+    pairs = np.array([[knot.position, knot.position] for knot in knots])
+    signs = density.rng.choice([-1, 1], len(nodes))
+    pairs[:, 1, nodes] += [knot.widths * density.epsilon**0.2 * signs for knot in knots]
+    found = density(pairs.reshape(2 * len(knots), -1))
+    moves, changes = ((part[1::2] - part[::2])[:, nodes] for part in found[::2])
+    for knot, move, change in zip(knots, moves, changes, strict=True):
+        matrix, sums, strengths = knot.hessian
+        error = change - matrix @ move - strengths * (sums @ move) @ sums
+        if np.linalg.norm(error * knot.widths) > _MISSED * np.linalg.norm(move / knot.widths):
+            return False
+    return True
 
 
 def _noise(density: Density, before: np.ndarray, after: np.ndarray) -> np.ndarray:
