@@ -51,7 +51,8 @@ def study(
 
     is_bounded = xp.where(is_exact, stage.has_met_jumps(_OFTEN), _OFTEN * stage.exits > stage.slots)
     # Walkers begin where the window left off, which is near equilibrium unless it met jumps.
-    is_tuned = now.warm | (is_exact & ~stage.has_met_jumps())
+    # In a field they begin from its approximation, and have a warm-up of their own.
+    is_tuned = now.warm | (is_exact & ~stage.has_met_jumps() & (tuning.field is None))
     weights = weights * ~owners.by_point(is_lost)
     fit = _refitted(now, stage, points, weights, is_bounded, is_tuned)
     friction = xp.clip(1.2 / fit.widest, LEAST_FRICTION, MOST_FRICTION)

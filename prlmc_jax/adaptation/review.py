@@ -52,14 +52,14 @@ def reviewed(potential: Partial, setup: Setup, run: Run, last_round: Array) -> R
     outcome = after, warm & may_hand_over, is_moved | leaves_mode, is_bent_anew
     after, may_hand_over, is_moved, is_bent_anew = setup.batching.agreed(outcome)
     if setup.choice is not Choice.PICARD:
-        after = when(may_hand_over, lambda ended: _handed_over(potential, setup, ended), after)
+        after = when(may_hand_over, lambda ended: handed_over(potential, setup, ended), after)
     is_afresh = is_moved | (after.tuning.is_exact != old.is_exact)
     history = history._replace(rounds=visited.rounds * ~is_afresh)
     run = run._replace(buffers=run.buffers._replace(history=history))
     return stages.following(setup, run, after, is_afresh | is_bent_anew)
 
 
-def _handed_over(potential: Partial, setup: Setup, snapshot: Snapshot) -> Snapshot:
+def handed_over(potential: Partial, setup: Setup, snapshot: Snapshot) -> Snapshot:
     """Once the window is warm, the walkers go on, unless rounding would swamp their accept step."""
     if precision.num_rounds(setup, snapshot):
         snapshot = setup.batching.agreed(precision.measured(potential, setup, snapshot))

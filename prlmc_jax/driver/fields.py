@@ -1,7 +1,7 @@
-"""Decide when to look for a latent field, and begin warm-up under its map.
+"""Decide when a run is given the map of a latent field, and when it is better off with none.
 
-A large model is tested at once for a sparse Hessian, which takes one round. Any other is left to
-the frame and the bend, unless its chains then turn out to be slow.
+A large model is tested at once for a sparse Hessian, which takes two rounds. Any other begins with
+the frame and the bend alone. If the chains then prove slow, the other way is put on trial.
 """
 
 import functools
@@ -9,18 +9,25 @@ from collections.abc import Callable
 
 import numpy as np
 
+from prlmc_jax.adaptation import review
 from prlmc_jax.driver.request import Job
+from prlmc_jax.driver.searching import searched
+from prlmc_jax.engine.setup import Choice
 from prlmc_jax.engine.snapshot import Snapshot, unsearched
 from prlmc_jax.engine.tuning import LARGE_FIELD
-from prlmc_jax.model.batching import Point, in_rounds
-from prlmc_jax.runtime.anywhere import Array, integer
+from prlmc_jax.model.batching import in_rounds
+from prlmc_jax.runtime import streams
+from prlmc_jax.runtime.anywhere import Array, integer, select
 from prlmc_jax.search.field import finding
 from prlmc_jax.search.field.density import Density, NoField
 from prlmc_jax.search.field.elimination import LARGEST_CORE
 from prlmc_jax.transport.field import Field
 
-_PATIENCE = 120  # rounds of warm-up, in which a bend can show what it is able to do
-_SLOW = 0.15  # the step times the friction: about the share of a draw that a round gives
+_PATIENCE = 120  # rounds of warm-up, after which a map has shown what it can do
+# The `pace` below which a field is sought, and that below which one is doubted. Models that a bend
+# suits have 0.35 or more. Thousands of coordinates that are slightly skewed leave a field 0.15.
+_SLOW, _HOPELESS = 0.3, 0.08
+_MOST_ROUNDS = 1500  # of a search for a field
 
 
 def is_tested_first(job: Job) -> bool:
@@ -28,50 +35,73 @@ def is_tested_first(job: Job) -> bool:
 
 
 def if_sparse(job: Job, snapshot: Snapshot, starts: Array) -> Snapshot:
-    """For a run that has not searched: the snapshot with a field, or with the rounds spent."""
-    return _tried(job, snapshot, finding.sparse, starts[0])
+    """For a run that has not searched: the snapshot with a field, or only with the rounds spent."""
+    return _tried(job, snapshot, finding.sparse, starts, job.has_time)
 
 
 def is_ripe(snapshot: Snapshot) -> bool:
-    """Whether the run is old enough to be judged by `is_slow`."""
+    """Whether the tuning is old enough for its `pace` to be judged."""
     return bool(snapshot.rounds >= snapshot.stages[0, 0] + _PATIENCE)
 
 
-def is_slow(snapshot: Snapshot) -> bool:
-    tuning = snapshot.tuning
-    print("pace", snapshot.rounds, tuning.step_size, tuning.friction, tuning.is_exact, tuning.bend.is_used)  # DEBUG
-    is_plain = tuning.field is None and tuning.mixture is None
-    is_possible = is_plain and len(tuning.hottest) <= LARGEST_CORE
-    return is_possible and bool(tuning.step_size * tuning.friction < _SLOW)
+def pace(snapshot: Snapshot) -> float:
+    """About the share of an independent draw that a chain gains in a round."""
+    return float(snapshot.tuning.step_size * snapshot.tuning.friction)
 
 
-def if_any(job: Job, snapshot: Snapshot) -> Snapshot:
-    """For a run whose chains are slow: the same, from one of their positions."""
-    if job.setup.batching.spans_hosts:
-        return snapshot
-    typical = snapshot.logdensities.argsort()[len(snapshot.logdensities) // 2]
-    return _tried(job, snapshot, finding.dense, snapshot.positions[typical])
+def is_slow(job: Job, snapshot: Snapshot) -> bool:
+    """Whether a `rival` is worth its rounds. A field can hold only one mode."""
+    tuning, modes = snapshot.tuning, snapshot.modes
+    if tuning.field is not None:
+        return pace(snapshot) < _HOPELESS
+    is_single = tuning.mixture is None and not modes.is_ridge and not modes.missing > 0
+    is_possible = 2 < job.form.layout.size <= LARGEST_CORE and not job.setup.batching.spans_hosts
+    return is_single and is_possible and pace(snapshot) < _SLOW
+
+
+def rival(job: Job, snapshot: Snapshot, may_go_on: Callable[[], bool]) -> Snapshot:
+    """A run that begins again without its field, or with one. If none is found, it has stages."""
+    typical = snapshot.positions[snapshot.logdensities.argsort()[[len(snapshot.positions) // 2]]]
+    if snapshot.tuning.field is None:
+        return _tried(job, snapshot, finding.dense, typical, may_go_on)
+    fresh, last_round = _afresh(snapshot, typical[0]), integer(job.max_rounds)
+    return searched(job.potential, job.setup, fresh, typical, last_round, None, may_go_on)
 
 
 def _tried(
-    job: Job, snapshot: Snapshot, find: Callable[[Density, np.ndarray], Field], start: Array
+    job: Job,
+    snapshot: Snapshot,
+    find: Callable[[Density, np.ndarray], Field],
+    starts: Array,
+    may_go_on: Callable[[], bool],
 ) -> Snapshot:
-    setup, spare = job.setup, job.max_rounds - int(snapshot.rounds) - 1
+    setup, spare = job.setup, min(job.max_rounds - int(snapshot.rounds) - 4, _MOST_ROUNDS * 64 / min(job.setup.width, 64))
     evaluate = functools.partial(in_rounds, job.potential, setup.batching, setup.width)
-    density = Density(evaluate, setup.width, start.dtype, lambda n: n <= spare and job.has_time())
+    density = Density(evaluate, setup.width, starts.dtype, lambda n: n <= spare and may_go_on())
     try:
-        field = find(density, np.asarray(start, np.float64))
-    except NoField as error:
+        field = find(density, np.asarray(starts, np.float64))
+    except (NoField, np.linalg.LinAlgError) as error:
         print("no field:", error, density.rounds)  # DEBUG
         return snapshot._replace(rounds=snapshot.rounds + integer(density.rounds))
-    center = evaluate(field.center[None]).at(np.zeros(setup.num_chains, int))
-    rounds = snapshot.rounds + integer(density.rounds + 1)
-    return _begun(snapshot, field, center)._replace(rounds=rounds)
+
+    fresh = _afresh(snapshot, field.center)
+    spread = 3**0.5 * streams.uniform(snapshot.key, streams.SEARCH, fresh.positions.shape)
+    spread = spread.astype(starts.dtype) * (np.arange(len(spread)) > 0)[:, None]
+    points = evaluate(field.position(spread)[0])  # The first is the center, where all is finite.
+    fresh = fresh.at(select(points.is_finite(), points, points.at(np.s_[:1])))._replace(
+        tuning=fresh.tuning.around(field),
+        rounds=snapshot.rounds + integer(density.rounds + density.rounds_for(len(spread))),
+        modes=snapshot.modes,
+    )
+    if setup.choice is Choice.PICARD:
+        return fresh
+    # These are nearly draws, so there is nothing for the window to do before the walkers.
+    handed_over = review.handed_over(job.potential, setup, fresh)
+    return handed_over._replace(warmup_rounds=integer(0))
 
 
-def _begun(snapshot: Snapshot, field: Field, points: Point) -> Snapshot:
-    """A snapshot at the beginning of warm-up."""
+def _afresh(snapshot: Snapshot, start: Array) -> Snapshot:
+    """One that has spent the same rounds, and has learnt nothing."""
     old = snapshot.tuning
-    fresh = unsearched(snapshot.key, len(points.value), field.center, old.target_bias, 1)
-    tuning = fresh.tuning.around(field)._replace(spacing=old.spacing)
-    return fresh.at(points)._replace(tuning=tuning, modes=snapshot.modes)
+    fresh = unsearched(snapshot.key, len(snapshot.positions), start, old.target_bias, 1)
+    return fresh._replace(tuning=fresh.tuning._replace(spacing=old.spacing), rounds=snapshot.rounds)

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -95,35 +95,41 @@ class _Watcher:
         self._goal, self._next_look = stopping.first_goal(job), run.rounds + stopping.PATIENCE
         self._began, self._rounds_a_second = time.monotonic(), 0.0
         self.ending = Ending.INTERRUPTED
-        # Draws that the user already has are never dropped for the sake of a field.
-        self._is_judged, self._is_slow = self._reached.store.is_resumed, False
+        self._suspects = np.zeros(0, int)  # stored numbers that had the least ESS at the last look
+        self._judge: Callable[[Snapshot], bool] | None = None
+        self._is_paused = False
 
     @property
     def run(self) -> Run:
         return self._reached.run
 
     def drive(self) -> None:
-        """Run to the end. Chains that prove slow begin again, if a latent field is found."""
-        job, setup = self._job, self._job.setup
-        loop.drive(job.potential, setup, self.run, integer(job.max_rounds), self, None)
-        if not self._is_slow:
+        """Run to the end. If the chains prove slow, try a rival map, and keep the quicker."""
+        job = self._job
+        # Draws that the user already has are never dropped for the sake of a map.
+        if not self._paused(lambda now: not self._reached.store.is_resumed and fields.is_slow(job, now)):
             return
-        self._is_slow, after = False, fields.if_any(job, self.run.reviewed)
-        if after.tuning.field is None:
-            run = self.run._replace(reviewed=after, rounds=after.rounds)
-            self._reached = self._reached._replace(run=run)
-        else:
-            self._reached = self._begun(stage.start(setup, after))
-            self._goal, self._rounds_a_second = stopping.first_goal(job), 0.0
-        self.drive()
+        first, slow = self._reached, self.run.reviewed
+        rival = fields.rival(job, slow, lambda: job.has_time() and not self._interrupts.is_agreed())
+        rounds = rival.rounds
+        if not rival.stages.any():
+            self._go_on_from(self._begun(stage.start(job.setup, rival)))
+            is_slower = self._paused(lambda now: fields.pace(now) < fields.pace(slow))
+            if not is_slower and self._reached.store.num_draws >= first.store.num_draws:
+                return
+            rounds = self.run.rounds
+        run = first.run._replace(reviewed=slow._replace(rounds=rounds), rounds=rounds)
+        self._go_on_from(first._replace(run=run))
+        self._paused(None)
 
     def next_stop(self, run: Run) -> tuple[Array, Array]:
         ending = self._ending()
         self.ending, self._began = ending or Ending.FINISHED, time.monotonic()
         seconds = min(_SECONDS_A_CALL, (self._job.deadline or math.inf) - self._began)
         pause = min(run.rounds + max(int(seconds * self._rounds_a_second), 1), self._next_look)
-        goal, self._is_slow = self._reached.store.needed(self._goal), self._is_slow and ending is None
-        return integer(goal), integer(pause if ending is None and not self._is_slow else 0)
+        self._is_paused &= ending is None
+        goal = self._reached.store.needed(self._goal)
+        return integer(goal), integer(0 if ending is not None or self._is_paused else pause)
 
     def noted(self, notes: None, before: Run, advanced: Run, reviewed: Run) -> None:
         self._rounds_a_second = int(advanced.rounds - before.rounds) / (
@@ -137,8 +143,8 @@ class _Watcher:
         else:
             self._reached = self._begun(reviewed)
         is_reviewed = advanced.rounds == advanced.stage_end
-        if is_reviewed and not self._is_judged and fields.is_ripe(reviewed.reviewed):
-            self._is_judged, self._is_slow = True, fields.is_slow(reviewed.reviewed)
+        if is_reviewed and self._judge is not None and fields.is_ripe(reviewed.reviewed):
+            self._judge, self._is_paused = None, self._judge(reviewed.reviewed)
         if self._bar.is_due():
             self.show(self._bar.lately(lambda: stopping.rough_ess(self._reached.store.by_walker())))
         if self._checkpoint is not None and self._checkpoint.is_due():
@@ -157,6 +163,16 @@ class _Watcher:
         phase = "sampling" if now.warm else "warm-up"
         self._bar.show(phase, count, self._goal, int(now.rounds), int(now.kept.divergences), ess)
 
+    def _paused(self, judge: Callable[[Snapshot], bool] | None) -> bool:
+        """Take stages to the end, or to the first ripe review if the `judge` says so there."""
+        job, self._judge, self._is_paused = self._job, judge, False
+        loop.drive(job.potential, job.setup, self.run, integer(job.max_rounds), self, None)
+        return self._is_paused
+
+    def _go_on_from(self, reached: _Reached) -> None:
+        self._reached, self._rounds_a_second = reached, 0.0
+        self._goal = stopping.first_goal(self._job)
+
     def _ending(self) -> Ending | None:
         """Why the run is to end here, if it is, by the first host. The goal may grow instead."""
         is_interrupted, ending = self._interrupts.is_agreed(), self._own_ending()
@@ -171,7 +187,7 @@ class _Watcher:
         if job.num_draws is not None:  # Earlier draws count, unless they have been dropped.
             self._goal = int(store.most)
         while store.num_draws >= self._goal:
-            self._goal, ending = stopping.next_goal(job, store.draws())
+            self._goal, ending, self._suspects = stopping.looked(job, store.draws(), self._suspects)
             if ending is not None:
                 return ending
         if run.rounds >= self._next_look:

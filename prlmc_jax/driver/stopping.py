@@ -14,6 +14,7 @@ from prlmc_jax.runtime.anywhere import Array, constant
 
 FIRST_CHECK = 16  # draws per chain before the ESS means anything
 PATIENCE = 4000  # rounds before a run may be given up
+_NUM_SUSPECTS = 16
 
 
 def first_goal(job: Job) -> int:
@@ -21,15 +22,29 @@ def first_goal(job: Job) -> int:
     return max(FIRST_CHECK, math.ceil((job.target_ess or 0) / job.num_chains))
 
 
-def next_goal(job: Job, draws: Draw) -> tuple[int, Ending | None]:
-    """The number of draws at which to look at the ESS again, or the reason to stop."""
+def looked(job: Job, draws: Draw, suspects: np.ndarray) -> tuple[int, Ending | None, np.ndarray]:
+    """The number of draws at which to look at the ESS again, or the reason to stop.
+
+    Also returns the quantities that had the least. While those `suspects` fall short, the others
+    are not looked at.
+    """
     count, target = draws.logdensity.shape[1], job.target_ess
     if target is None:
-        return count, Ending.FINISHED
+        return count, Ending.FINISHED, suspects
     values = _watched(job, draws)
-    ess = _smallest(_cautious(convergence.ess_of_moments), values)
-    if ess >= target:  # Ranks are slow to find, and seldom give the smallest.
-        ess = _smallest(_cautious(convergence.ess_bulk), values)
+    moments, bulk = map(_cautious, (convergence.ess_of_moments, convergence.ess_bulk))
+    suspects = suspects[suspects < values.shape[2]]
+    ess = _smallest(moments, values[..., suspects]) if len(suspects) else np.inf
+    for statistic in moments, bulk:  # Ranks are slow to find, and seldom give the smallest.
+        if ess >= target:
+            found = convergence.by_columns(statistic, values)
+            ess = float(found.min())
+            suspects = np.argsort(found)[: _NUM_SUSPECTS * (len(found) > 4 * _NUM_SUSPECTS)]
+    return *_next_goal(values, ess, target), suspects
+
+
+def _next_goal(values: Array, ess: float, target: float) -> tuple[int, Ending | None]:
+    count = values.shape[1]
     if ess >= target:
         return count, Ending.FINISHED
     if not convergence.varies(values).any():

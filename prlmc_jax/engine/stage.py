@@ -149,9 +149,9 @@ def snapshot_of(setup: Setup, run: Run) -> tuple[Snapshot, Statistics]:
 def compilations(
     potential: Partial, setup: Setup, snapshot: Snapshot
 ) -> Iterator[Callable[[], Any]]:
-    """For each kernel, a function that compiles its loop, and may do so in another thread."""
+    """For each kernel still to run, a function that compiles its loop, in any thread."""
     run = start(setup, snapshot)
-    for index in range(len(setup.kernels)):
+    for index in range(int(snapshot.tuning.is_exact), len(setup.kernels)):
         inputs = _inputs(setup, index, run, integer(0), integer(0))
         yield programs.lowered(
             _rounds, potential, *inputs, how=_compiling(potential, setup, run)

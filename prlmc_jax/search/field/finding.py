@@ -1,8 +1,9 @@
 """From a density to the map of its latent field."""
 
+import jax
 import numpy as np
 
-from prlmc_jax.search.field import hyperparameters, marginal, sparsity, tables
+from prlmc_jax.search.field import hyperparameters, marginal, scouts, sparsity, tables, walks
 from prlmc_jax.search.field.conditional import Split
 from prlmc_jax.search.field.density import Density, NoField
 from prlmc_jax.search.field.elimination import LARGEST_CORE
@@ -14,44 +15,32 @@ from prlmc_jax.transport.frame import LARGEST_DENSE
 _MOST_REVISIONS = 3
 
 
-def sparse(density: Density, start: np.ndarray) -> Field:
-    """The field of a density whose Hessian is sparse. The `start` may be far from the mass."""
+def sparse(density: Density, starts: np.ndarray) -> Field:
+    """The field of a density with a sparse Hessian. The rows of `starts` may be far from its mass."""
     # The origin is usually a calmer place than a random start, but the user may know a better one.
-    starts = density(np.array([start, 0 * start]))
-    start = starts.position[np.nan_to_num(starts.value, nan=np.inf).argmin()]
+    found = density(np.array([starts[0], 0 * starts[0]]))
+    start = found.position[np.nan_to_num(found.value, nan=np.inf).argmin()]
     pattern = sparsity.detected(density, start)
     chosen = hyperparameters.guessed(density, pattern, start)
     if not len(chosen) and (len(start) <= LARGEST_DENSE or pattern.links.nnz == len(start)):
         raise NoField("an affine frame does as well")
-    return _field(density, pattern, chosen, start)
+    split, peak = _revised(density, pattern, chosen, start)
+    if scouts.find_another_mode(split, peak, starts):
+        raise NoField("there are several modes")
+    return _tabulated(split, peak, pattern)
 
 
 def dense(density: Density, typical: np.ndarray) -> Field:
-    """The field of any density, from a position that is `typical` of it."""
-    pattern = Pattern.dense(len(typical))
+    """The field of any density with one mode, from a row that is `typical` of it."""
+    pattern = Pattern.dense(typical.size)
     whole = Split(density, pattern, np.zeros(0, int))
-    known = whole.at(typical)
+    known = whole.at(typical[0])
     if known.factor is None:
         raise NoField("the Hessian is not finite")
     chosen = hyperparameters.overlooked(whole, known, pattern.is_hub)
     if not len(chosen):
         raise NoField("there are no hyperparameters")
-    return _field(density, pattern, chosen, typical)
-
-
-def _field(density: Density, pattern: Pattern, chosen: np.ndarray, start: np.ndarray) -> Field:
-    split, peak = _revised(density, pattern, chosen, start)
-    walks = tables.walked(split, peak)
-    print("walks", density.rounds, [{round(float(o), 2): round(float(k.value - peak.center.value), 1) for o, k in w.items()} for w in walks])  # DEBUG
-    print("levels", [l.shape[0] for l in split.plan.links], len(peak.center.law.core))  # DEBUG
-    knots = [peak.center, *(walk[end(walk)] for walk in walks for end in (min, max))]
-    # A coefficient that is near zero at the start, such as a persistence, hides links.
-    if pattern.is_hub.all() or sparsity.holds(density, knots, split.nodes):
-        return tables.tabulated(split, peak, walks)
-    print("pattern fails")  # DEBUG
-    if len(start) > LARGEST_CORE:
-        raise NoField("the Hessian is not as sparse as it seemed")
-    return _field(density, Pattern.dense(len(start)), split.hyperparameters, peak.center.position)
+    return _tabulated(*_revised(density, pattern, chosen, typical[0]), pattern)
 
 
 def _revised(
@@ -63,7 +52,7 @@ def _revised(
         print("chosen", density.rounds, chosen)  # DEBUG
         split = Split(density, pattern, chosen)
         peak = marginal.climbed(split, start)
-        print("peak", density.rounds, peak.center.position[chosen].round(2), peak.sds.round(3), hyperparameters.leverages(split, peak).round(2))  # DEBUG
+        print("peak", density.rounds, peak.center.position[chosen].round(2), peak.sds.round(3))  # DEBUG
         is_untried[chosen] = False
         kept = hyperparameters.needed(split, peak)
         added = hyperparameters.overlooked(split, peak.center, is_untried)
@@ -71,3 +60,19 @@ def _revised(
             break
         chosen, start = np.append(kept, added), peak.center.position
     return split, peak
+
+
+def _tabulated(split: Split, peak: Peak, pattern: Pattern) -> Field:
+    density, knots, center = split.density, walks.walked(split, peak), peak.center
+    print("walks", density.rounds)  # DEBUG
+    ends = [center, *(walk[end(walk)] for walk in knots for end in (min, max))]
+    # A coefficient that is near zero at the start, such as a persistence, hides links.
+    if not pattern.is_hub.all() and not sparsity.holds(density, ends, split.nodes):
+        if len(center.position) > LARGEST_CORE:
+            raise NoField("the Hessian is not as sparse as it seemed")
+        pattern = Pattern.dense(len(center.position))
+        return _tabulated(*_revised(density, pattern, split.hyperparameters, center.position), pattern)
+    field = tables.tabulated(split, peak, knots)
+    if not all(np.isfinite(part).all() for part in jax.tree.leaves(field._replace(splines=None))):
+        raise NoField("the tables overflow")
+    return field

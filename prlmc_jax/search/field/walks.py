@@ -1,0 +1,62 @@
+"""Walk out along each hyperparameter, to the knots at which the field's law is tabulated."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.interpolate
+
+from prlmc_jax.search.field.conditional import ROUGH, Conditional, Split
+from prlmc_jax.search.field.marginal import Peak
+from prlmc_jax.transport.field import Splines
+
+# A walk ends this many nats down and this many standard deviations out, which for a scale that may
+# be zero is far. Further still, the tables go on in straight lines, as the logs of spreads do.
+_DEPTH, _REACH = 8.0, 4.0
+_DEEPEST = 20.0  # Even a correlation with another hyperparameter seldom makes up for more.
+_LONGEST_STEP, _GROWTH = 0.8, 1.2  # A variance then changes fivefold between the first knots.
+_MOST_STEPS, _MOST_HESSIANS = 7, 3  # on each side, and for each knot
+
+Walk: TypeAlias = dict[float, Conditional]
+"""The knots of one hyperparameter, by their offset from the center."""
+
+
+def walked(split: Split, peak: Peak) -> list[Walk]:
+    center, count = peak.center, len(peak.sds)
+    walks: list[Walk] = [{0.0: center} for _ in range(count)]
+    ends = [(axis, side, 0.0) for axis in range(count) for side in (-1, 1)]
+    for number in range(_MOST_STEPS):
+        if not ends:
+            break
+        steps = np.minimum(1.1 * _REACH * peak.sds, _LONGEST_STEP) * _GROWTH**number
+        guides = [walks[axis][offset] for axis, _, offset in ends]
+        moves = [side * np.diag(steps)[[axis]] for axis, side, _ in ends]
+        found = split.settled(np.vstack([*map(split.moved, guides, moves)]), guides, _MOST_HESSIANS, ROUGH)
+        reached, ends = zip(ends, found, strict=True), []
+        for (axis, side, last), knot in reached:
+            if knot.value < np.inf:
+                offset = last + side * steps[axis]
+                walks[axis][offset] = knot
+                is_inside = abs(offset) < _REACH * peak.sds[axis]
+                if knot.value < center.value + (_DEEPEST if is_inside else _DEPTH):
+                    ends.append((axis, side, offset))
+    for walk, spacing, above in zip(walks, peak.spacing, peak.above, strict=True):
+        if len(walk) == 1:
+            walk[spacing] = above
+    return [dict(sorted(walk.items())) for walk in walks]
+
+
+def splines(walks: list[Walk]) -> Splines:
+    """Hermite's cubics, which read only nearby knots: far ones may be a million times larger."""
+    count = max(map(len, walks), default=1)
+    knots: Any = np.full((len(walks), count), np.inf)
+    pieces: Any = np.zeros((len(walks), count + 1, 4, count))
+    for axis, walk in enumerate(walks):
+        offsets, size = np.array(list(walk)), len(walk)
+        values = np.eye(size, count)
+        slopes = np.gradient(values, offsets, axis=0, edge_order=min(size - 1, 2))
+        cubics = scipy.interpolate.CubicHermiteSpline(offsets, values, slopes).c
+        knots[axis, :size] = offsets
+        pieces[axis, 1:size] = cubics[::-1].swapaxes(0, 1)
+        pieces[axis, 0, :2] = values[0], slopes[0]
+        pieces[axis, size, :2] = values[-1], slopes[-1]
+    return Splines(knots, pieces)
