@@ -53,6 +53,34 @@ def multilevel_data(groups: int) -> tuple[np.ndarray, np.ndarray]:
     return np.float32(x), np.float32(rng.normal(intercepts + slopes * x))
 
 
+def volatility(returns: jax.Array) -> None:
+    """Returns whose log scale is a random walk."""
+    step = numpyro.sample("step", dist.Exponential(50))
+    path = numpyro.sample("path", dist.GaussianRandomWalk(step, len(returns)))
+    level = numpyro.sample("level", dist.Normal(0, 5))
+    numpyro.sample("returns", dist.StudentT(10, 0, jnp.exp(level + path)), obs=returns)
+
+
+def volatility_data(days: int) -> tuple[np.ndarray]:
+    rng = np.random.default_rng(0)
+    scales = np.exp(np.cumsum(0.05 * rng.normal(size=days)))
+    return (np.float32(scales * rng.standard_t(10, size=days)),)
+
+
+def counts_on_a_map(counts: jax.Array) -> None:
+    """An intrinsic autoregression on a square grid."""
+    spread = numpyro.sample("spread", dist.HalfNormal(1))
+    field = numpyro.sample("field", dist.Normal(0, 10).expand(counts.shape))
+    steps = jnp.append(jnp.diff(field, axis=0), jnp.diff(field, axis=1)) / spread
+    numpyro.factor("neighbours", -(steps @ steps) / 2 - (counts.size - 1) * jnp.log(spread))
+    numpyro.sample("counts", dist.Poisson(jnp.exp(field)), obs=counts)
+
+
+def counts_on_a_map_data(side: int) -> tuple[np.ndarray]:
+    waves = np.sin(np.linspace(0, 6, side))
+    return (np.float32(np.random.default_rng(0).poisson(np.exp(2 + np.outer(waves, waves)))),)
+
+
 def regression(x: jax.Array, y: jax.Array) -> None:
     weights = numpyro.sample("weights", dist.Normal(0, 5).expand([x.shape[1]]))
     noise = numpyro.sample("noise", dist.HalfNormal(2))

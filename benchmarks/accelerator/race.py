@@ -1,6 +1,7 @@
 """Seconds to an ESS of 1,000, with all warm-up, beside NumPyro's NUTS with vectorised chains."""
 
 import functools
+import math
 import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -21,8 +22,8 @@ from prlmc_jax.results.convergence import by_columns, ess_of_moments
 ESS, WARMUP, BLOCK = 1000, 200, 5
 MOST_ROUNDS, DRAWS_OF_A_FIT = 3000, 128
 LEGEND = """\
-NUTS has 200 steps of warm-up, and a dense mass matrix except on the multilevel model. Its checks of
-the ESS are off the clock. Where it ran out of time, ~ marks seconds that are scaled from the ESS
+NUTS has 200 steps of warm-up, and a dense mass matrix on the first two models and under vmap. Its
+checks of the ESS are off the clock. Where it ran out of time, ~ marks seconds scaled from the ESS
 that it had reached, and > a warm-up that had not ended. So too for our fits under vmap, which take
 a fixed number of draws. Their ESS is that of the median fit.
 """
@@ -125,8 +126,18 @@ def lines(sizes: Sizes) -> Iterator[str]:
             models.multilevel_data(sizes.groups),
         ),
     }
+    if sizes.days:
+        side = math.isqrt(sizes.days)
+        singles[f"volatility, {sizes.days:,} days"] = (
+            models.volatility,
+            models.volatility_data(sizes.days),
+        )
+        singles[f"counts, {side} by {side}"] = (
+            models.counts_on_a_map,
+            models.counts_on_a_map_data(side),
+        )
     for name, (model, arrays) in singles.items():
-        data, is_dense = jax.device_put(arrays), model is not models.multilevel
+        data, is_dense = jax.device_put(arrays), model in (models.schools, models.logistic)
         alone = tuple(jnp.expand_dims(part, 0) for part in data)
         we = ours(model, data)
         yield line(name, we, nuts(model, alone, sizes.nuts_chains, is_dense, sizes.nuts_seconds))

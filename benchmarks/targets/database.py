@@ -50,7 +50,9 @@ def nuts_moments(posterior: str, names: tuple[str, ...], target: Target) -> Mome
 
 def latent_moments(posterior: str, names: tuple[str, ...], _: Target) -> Moments:
     """From `latent_moments.json`, laid out likewise, with about twelve entries of each field."""
-    return _moments(json.loads((folder().parent / "latent_moments.json").read_text())[posterior], names)
+    return _moments(
+        json.loads((folder().parent / "latent_moments.json").read_text())[posterior], names
+    )
 
 
 def _moments(record: Any, names: tuple[str, ...]) -> Moments:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 import scipy.interpolate
+import scipy.ndimage
 import scipy.signal
 import scipy.special
 
@@ -35,7 +36,20 @@ def walk_volatility(days: int = 2500) -> Target:
         each -= (nu + 1) / 2 * jnp.log1p((returns * jnp.exp(-s)) ** 2 / nu)
         return prior + d.normal(s[1:], s[:-1], jnp.exp(log_sigma)) + each.sum()
 
-    return _target("walk_volatility", logdensity, args, 2, days)
+    def from_waves(point: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """NUTS needs each cosine of the path to be scaled as it would be under Gaussian data."""
+        precisions = (2 - 2 * np.cos(np.pi * np.arange(days) / days)) * jnp.exp(-2 * (point[0] - 3))
+        precisions += information
+        waves = information * seen / precisions + point[2:] / jnp.sqrt(precisions)
+        path = jax.scipy.fft.idct(waves, norm="ortho")
+        return jnp.hstack([point[0] - 3, point[1] + 2, path]), -jnp.log(precisions).sum() / 2
+
+    rough = scipy.ndimage.gaussian_filter1d(np.log(np.abs(args[0])), 20) + 0.58
+    squares = np.square(args[0] * np.exp(-rough))
+    information = 20 / 13  # Fisher's for a log scale, with 10 degrees of freedom
+    seen = scipy.fft.dct(rough + (11 * squares / (10 + squares) - 1) / information, norm="ortho")
+    reference = functools.partial(long_nuts, coordinates=from_waves)
+    return _target("walk_volatility", logdensity, args, 2, days, reference)
 
 
 def autoregression(size: int = 2000) -> Target:
@@ -55,7 +69,10 @@ def autoregression(size: int = 2000) -> Target:
 def local_level(steps: int = 1000, gap: slice = slice(0), step_sd: float = 0.1) -> Target:
     """A random walk seen with noise, but not in the `gap`. Both scales are unknown."""
     rng = np.random.default_rng(11)
-    y, is_seen = np.cumsum(step_sd * rng.normal(size=steps)) + rng.normal(size=steps), np.ones(steps)
+    y, is_seen = (
+        np.cumsum(step_sd * rng.normal(size=steps)) + rng.normal(size=steps),
+        np.ones(steps),
+    )
     is_seen[gap] = 0
 
     def logdensity(position: jax.Array, y: jax.Array, is_seen: jax.Array) -> jax.Array:
@@ -141,7 +158,9 @@ def many_groups(groups: int = 2000) -> Target:
         (a, b), rho = jnp.split(position[6:], 2), jnp.tanh(logit / 2)
         prior = d.normal(means, 0, 10) + d.logit_beta(logit, 2, 2)
         prior += d.log_half_normal(position[3:6], 2) + d.normal(a, means[0], sd_a)
-        prior += d.normal(b, means[1] + rho * sd_b * (a - means[0]) / sd_a, sd_b / jnp.cosh(logit / 2))
+        prior += d.normal(
+            b, means[1] + rho * sd_b * (a - means[0]) / sd_a, sd_b / jnp.cosh(logit / 2)
+        )
         return prior + d.normal(y, a[:, None] + b[:, None] * x, noise)
 
     return _target("many_groups", logdensity, args, 6, 2 * groups)
@@ -244,7 +263,9 @@ def _smoothed(
     for t in reversed(range(len(y))):
         if t in wanted:
             mean, variance = forward[t]
-            moments.append(np.array([mean + variance * pull, variance]) / (1 + variance * precision))
+            moments.append(
+                np.array([mean + variance * pull, variance]) / (1 + variance * precision)
+            )
         precision, pull = precision + is_seen[t] / noise, pull + is_seen[t] * y[t] / noise
         precision, pull = np.array([precision, pull]) / (1 + step * precision)
     return log_mass, *np.swapaxes(moments[::-1], 0, 1)

@@ -107,7 +107,9 @@ class _Watcher:
         """Run to the end. If the chains prove slow, try a rival map, and keep the quicker."""
         job = self._job
         # Draws that the user already has are never dropped for the sake of a map.
-        if not self._paused(lambda now: not self._reached.store.is_resumed and fields.is_slow(job, now)):
+        if not self._paused(
+            lambda now: not self._reached.store.is_resumed and fields.is_slow(job, now)
+        ):
             return
         first, slow = self._reached, self.run.reviewed
         rival = fields.rival(job, slow, lambda: job.has_time() and not self._interrupts.is_agreed())

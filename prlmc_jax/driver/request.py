@@ -4,6 +4,7 @@ import dataclasses
 import math
 import os
 import time
+from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -36,6 +37,7 @@ class Job:
     """
 
     potential: Partial
+    widened: Callable[[], Partial | None]  # traces `potential.in_64_bits`
     recorder: Partial
     stored: Layout
     form: Form
@@ -72,6 +74,7 @@ class Job:
 
 def make_job(
     potential: Partial,
+    widened: Callable[[], Partial | None],
     form: Form,
     setup: Setup,
     num_chains: int,
@@ -105,6 +108,7 @@ def make_job(
     )
     return Job(
         potential=batching.uploaded(potential),
+        widened=widened,
         recorder=batching.uploaded(recorder),
         stored=stored,
         form=dataclasses.replace(form, spans_hosts=batching.spans_hosts),

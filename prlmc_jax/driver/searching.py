@@ -29,7 +29,9 @@ def searched(
     evaluate = functools.partial(in_rounds, potential, setup.batching, setup.width)
     if source is not None:
         starts, attempts = source.finite(evaluate, starts, reads=potential)
-        snapshot = snapshot._replace(rounds=snapshot.rounds + attempts * -(-len(starts) // setup.width))
+        snapshot = snapshot._replace(
+            rounds=snapshot.rounds + attempts * -(-len(starts) // setup.width)
+        )
     shape = multistart.noise_shape(starts, setup.width)
     noise = streams.uniform(snapshot.key, streams.SEARCH, shape).astype(starts.dtype)
     limits = max_rounds - snapshot.rounds - 1, has_time, agreed

@@ -70,7 +70,10 @@ class Bend(NamedTuple):
         inner = Pullback(self.triangular, *self.standardised(self.covered(points)))
         pull = warp.Pullback(self.warps, inner.y, inner.gradient)
         log_volume = namespace(pull.u).log(inner.given.spread * pull.slope).sum(axis=0)
-        u, gradient = _completed(pull.u.T, points.position), _completed(pull.gradient.T, points.gradient)
+        u, gradient = (
+            _completed(pull.u.T, points.position),
+            _completed(pull.gradient.T, points.gradient),
+        )
         return Point(u, points.value - log_volume, gradient)
 
 

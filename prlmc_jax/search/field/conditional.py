@@ -58,7 +58,11 @@ class Split:
         return self._measured(point, np.minimum(rough.widths, 1)[None])[0]
 
     def settled(
-        self, starts: np.ndarray, guides: list[Conditional], most_hessians: int, near: float = PRECISE
+        self,
+        starts: np.ndarray,
+        guides: list[Conditional],
+        most_hessians: int,
+        near: float = PRECISE,
     ) -> list[Conditional]:
         """Descend from each start, at first by the Hessian of its guide, and then by its own."""
         points, found = self.density(starts), list(guides)
@@ -75,7 +79,9 @@ class Split:
                 break
         return found
 
-    def _measured(self, points: Values, widths: np.ndarray, near: float = PRECISE) -> list[Conditional]:
+    def _measured(
+        self, points: Values, widths: np.ndarray, near: float = PRECISE
+    ) -> list[Conditional]:
         """A short step would be lost in rounding, and a long one would feel the third derivative."""
         hessians = self._differences.measured(points, widths * self.density.epsilon**0.2)
         found = []
@@ -98,7 +104,9 @@ class Split:
         grains = self.density.epsilon * (4 * abs(position[self.nodes]) / guide.widths + 100)
         return float(grains @ grains)
 
-    def _descended(self, points: Values, guides: list[Conditional], most_steps: int, goal: float) -> Values:
+    def _descended(
+        self, points: Values, guides: list[Conditional], most_steps: int, goal: float
+    ) -> Values:
         """Newton's steps by fixed Hessians, with the lengths of Barzilai and Borwein (1988)."""
         position, value, gradient = (part.copy() for part in points)
         slope, laws = gradient[:, self.nodes], [guide.law for guide in guides]
@@ -113,12 +121,20 @@ class Split:
             multiples = _MULTIPLES[: max(self.density.width // len(lanes), 1)]
             tried = np.outer(lengths[lanes], multiples)
             trials = np.repeat(position[lanes], len(multiples), axis=0)
-            trials[:, self.nodes] -= (tried[..., None] * uphill[lanes, None]).reshape(tried.size, -1)
+            trials[:, self.nodes] -= (tried[..., None] * uphill[lanes, None]).reshape(
+                tried.size, -1
+            )
             found = self.density(trials)
             is_finite = np.isfinite(found.value + found.gradient.sum(axis=1)).reshape(tried.shape)
-            gains = np.where(is_finite, value[lanes, None] - found.value.reshape(tried.shape), -np.inf)
-            gains[:, 0] += abs(gains[:, 0]) / 2 + self.density.rounding(value[lanes])  # The favourite.
-            for row, (lane, best) in enumerate(zip(lanes, np.nan_to_num(gains, nan=-np.inf).argmax(axis=1), strict=True)):
+            gains = np.where(
+                is_finite, value[lanes, None] - found.value.reshape(tried.shape), -np.inf
+            )
+            gains[:, 0] += abs(gains[:, 0]) / 2 + self.density.rounding(
+                value[lanes]
+            )  # The favourite.
+            for row, (lane, best) in enumerate(
+                zip(lanes, np.nan_to_num(gains, nan=-np.inf).argmax(axis=1), strict=True)
+            ):
                 if not gains[row, best] >= 0:
                     lengths[lane] = tried[row].min() / 4
                     continue

@@ -27,7 +27,9 @@ def stretches(split: Split, walk: Walk, offset: float, unseen: Conditional) -> S
         """How far the knots beside the center are from sharing their eigenvectors."""
         nearest, whitened = sorted(walk, key=abs)[1:3], []
         for at in nearest[0], nearest[-1]:
-            half = scipy.linalg.solve_triangular(center.root, _precision(walk, logs, at), lower=True)
+            half = scipy.linalg.solve_triangular(
+                center.root, _precision(walk, logs, at), lower=True
+            )
             whitened.append(scipy.linalg.solve_triangular(center.root, half.T, lower=True))
         product = whitened[0] @ whitened[1]
         return float(np.linalg.norm(product - product.T))

@@ -115,7 +115,9 @@ def factored(plan: Plan, hessian: Hessian) -> Factor | None:
             levels.append((precision, slopes))
             matrix = csr_array(matrix[:start, :start] + coupling.T @ slopes)
         else:
-            with threads.enough_for(matrix.shape[0] // 4):  # Threads go on spinning in the next round.
+            with threads.enough_for(
+                matrix.shape[0] // 4
+            ):  # Threads go on spinning in the next round.
                 core, root, lowest = _definite(matrix.toarray(), diagonal[: matrix.shape[0]])
             # Only a constraint may be what keeps the field from sliding.
             is_definite = not damping and lowest > -1e-4 * len(hessian.sums)

@@ -15,11 +15,18 @@ from prlmc_jax.transport.frame import LARGEST_DENSE
 _MOST_REVISIONS = 3
 
 
+def seems_sparse(density: Density, starts: np.ndarray) -> bool:
+    """A test in two rounds, which 32 bits are enough for."""
+    try:
+        sparsity.sketched(density, _calmest(density, starts[0]))
+    except NoField:
+        return False
+    return True
+
+
 def sparse(density: Density, starts: np.ndarray) -> Field:
     """The field of a density with a sparse Hessian. The rows of `starts` may be far from its mass."""
-    # The origin is usually a calmer place than a random start, but the user may know a better one.
-    found = density(np.array([starts[0], 0 * starts[0]]))
-    start = found.position[np.nan_to_num(found.value, nan=np.inf).argmin()]
+    start = _calmest(density, starts[0])
     pattern = sparsity.detected(density, start)
     chosen = hyperparameters.guessed(density, pattern, start)
     if not len(chosen) and (len(start) <= LARGEST_DENSE or pattern.links.nnz == len(start)):
@@ -43,16 +50,21 @@ def dense(density: Density, typical: np.ndarray) -> Field:
     return _tabulated(*_revised(density, pattern, chosen, typical[0]), pattern)
 
 
+def _calmest(density: Density, start: np.ndarray) -> np.ndarray:
+    """The origin is usually better than a random start, but the user may know a better one."""
+    found = density(np.array([start, 0 * start]))
+    calmest: np.ndarray = found.position[np.nan_to_num(found.value, nan=np.inf).argmin()]
+    return calmest
+
+
 def _revised(
     density: Density, pattern: Pattern, chosen: np.ndarray, start: np.ndarray
 ) -> tuple[Split, Peak]:
     """Climb, and choose the hyperparameters again by what the peak shows, until they stay."""
     is_untried = pattern.is_hub.copy()
     for _ in range(_MOST_REVISIONS):
-        print("chosen", density.rounds, chosen)  # DEBUG
         split = Split(density, pattern, chosen)
         peak = marginal.climbed(split, start)
-        print("peak", density.rounds, peak.center.position[chosen].round(2), peak.sds.round(3))  # DEBUG
         is_untried[chosen] = False
         kept = hyperparameters.needed(split, peak)
         added = hyperparameters.overlooked(split, peak.center, is_untried)
@@ -64,14 +76,15 @@ def _revised(
 
 def _tabulated(split: Split, peak: Peak, pattern: Pattern) -> Field:
     density, knots, center = split.density, walks.walked(split, peak), peak.center
-    print("walks", density.rounds)  # DEBUG
     ends = [center, *(walk[end(walk)] for walk in knots for end in (min, max))]
     # A coefficient that is near zero at the start, such as a persistence, hides links.
     if not pattern.is_hub.all() and not sparsity.holds(density, ends, split.nodes):
         if len(center.position) > LARGEST_CORE:
             raise NoField("the Hessian is not as sparse as it seemed")
         pattern = Pattern.dense(len(center.position))
-        return _tabulated(*_revised(density, pattern, split.hyperparameters, center.position), pattern)
+        return _tabulated(
+            *_revised(density, pattern, split.hyperparameters, center.position), pattern
+        )
     field = tables.tabulated(split, peak, knots)
     if not all(np.isfinite(part).all() for part in jax.tree.leaves(field._replace(splines=None))):
         raise NoField("the tables overflow")

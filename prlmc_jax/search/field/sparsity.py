@@ -7,6 +7,7 @@ a column may depend on the coordinate where they cross.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -21,13 +22,24 @@ _NUM_COLUMNS = 63  # With the point itself they fill a round of the usual width.
 _DENSE = 1 / 6  # the share of a usual column's entries from which sparsity saves nothing
 _HUB = 0.4  # A hub is linked to this share of the usual columns, or of the groups.
 _FEWEST_MEMBERS = 32  # A sum of fewer is treated as so many links.
+_ALIKE = 0.01  # Rounding in a long sum moves a whole column by up to this share.
 _NUM_GROUPINGS = 4  # The first two name a coordinate, and the others rule out false crossings.
 _MISSED = 0.05  # of a change in the gradient: more than rounding or a third derivative explains
 _MOST_LINKS = 2**25  # that are ever held, to bound memory
 
 
-def detected(density: Density, near: np.ndarray) -> Pattern:
-    """The pattern at a point close to `near`. Raises `NoField` if it is dense."""
+class Sketch(NamedTuple):
+    """What a few single columns show."""
+
+    point: Values  # one row
+    steps: np.ndarray
+    is_hub: np.ndarray
+    sums: np.ndarray
+    degree: int  # of a usual coordinate, without the hubs
+
+
+def sketched(density: Density, near: np.ndarray) -> Sketch:
+    """From one round at a point close to `near`. Raises `NoField` if the Hessian is dense."""
     rng, size = density.rng, len(near)
     position = density.rounded(near + _STEP * rng.uniform(-1, 1, size))
     steps = density.rounded(position + _STEP * rng.uniform(0.5, 1, size)) - position
@@ -45,12 +57,16 @@ def detected(density: Density, near: np.ndarray) -> Pattern:
         raise NoField("the Hessian is dense")
     usual = answers[counts <= 2 * np.median(counts) + 8]
     is_hub = usual.mean(axis=0) > _HUB
-    degree = int(np.median(usual[:, ~is_hub].sum(axis=1)))
-    pattern = _by_groups(density, point, steps, Pattern(csr_array((0, 0)), is_hub, sums), degree)
+    return Sketch(point, steps, is_hub, sums, int(np.median(usual[:, ~is_hub].sum(axis=1))))
 
+
+def detected(density: Density, near: np.ndarray) -> Pattern:
+    """The pattern at a point close to `near`."""
+    point, steps, *_ = sketch = sketched(density, near)
+    pattern, size = _by_groups(density, sketch), len(near)
     # So far the links are only possible ones. Measuring them all removes those that are not real.
     (hessian,) = Differences(density, pattern, np.arange(size)).measured(point, steps[None])
-    entries, noise = hessian.matrix.tocoo(), noise.min(axis=0) / _STEP
+    entries, noise = hessian.matrix.tocoo(), _noise(density, *[point.gradient[0]] * 2) / _STEP
     is_real = abs(entries.data) > np.minimum(noise[entries.row], noise[entries.col])
     return pattern._replace(links=_graph(entries.row[is_real], entries.col[is_real], size))
 
@@ -91,7 +107,7 @@ def _sums(entries: np.ndarray, noise: np.ndarray, columns: np.ndarray) -> np.nda
     while is_left.any():
         first = is_left.argmax()
         common = np.quantile(entries[first, is_linked[first]], 0.5, method="nearest")
-        is_common = is_linked & (abs(entries - common) <= noise)
+        is_common = is_linked & (abs(entries - common) <= noise + _ALIKE * abs(common))
         is_alike = is_left & (2 * (is_common & is_common[first]).sum(1) > is_linked[first].sum())
         members = is_common[is_alike].any(axis=0)
         if common > 0 and is_alike.sum() >= 3 and members[columns[is_alike]].all():
@@ -101,11 +117,10 @@ def _sums(entries: np.ndarray, noise: np.ndarray, columns: np.ndarray) -> np.nda
     return np.array(found, bool).reshape(-1, entries.shape[1])
 
 
-def _by_groups(
-    density: Density, point: Values, steps: np.ndarray, known: Pattern, degree: int
-) -> Pattern:
-    """The `known` hubs and sums, with any further hubs, and with every link that may be there."""
-    rng, size, is_hub = density.rng, len(steps), known.is_hub
+def _by_groups(density: Density, sketch: Sketch) -> Pattern:
+    """The sketch's hubs and sums, with any further hubs, and with every link that may be there."""
+    point, steps, is_hub, sums, degree = sketch
+    rng, size = density.rng, len(steps)
     side = max(_NUM_COLUMNS + 1, math.isqrt(size) + 1, 4 * degree)
     if size * (degree**2 + is_hub.sum()) > _MOST_LINKS:
         raise NoField("the Hessian has too many entries")
@@ -113,7 +128,7 @@ def _by_groups(
     groups = [*divmod(cells, side), *rng.integers(side, size=(_NUM_GROUPINGS - 2, size))]
     moves = (steps * ((own == group) & ~is_hub) for own in groups for group in range(side))
     found = gradients(density, (point.position[0] + move for move in moves))
-    answers = np.array([_answers(density, point, known.sums, gradient) for gradient in found])
+    answers = np.array([_answers(density, point, sums, gradient) for gradient in found])
     answers = answers.reshape(_NUM_GROUPINGS, side, size)
 
     is_hub = is_hub | (answers.mean(axis=(0, 1)) > _HUB)
@@ -130,7 +145,7 @@ def _by_groups(
         is_link &= answer[own[columns], rows] & answer[own[rows], columns]
     hubs, everyone = np.meshgrid(np.flatnonzero(is_hub), np.arange(size))
     rows, columns = np.append(rows[is_link], hubs), np.append(columns[is_link], everyone)
-    return Pattern(_graph(rows, columns, size), is_hub, known.sums)
+    return Pattern(_graph(rows, columns, size), is_hub, sums)
 
 
 def _graph(rows: np.ndarray, columns: np.ndarray, size: int) -> csr_array:

@@ -99,5 +99,3 @@ def _entries(matrix: csr_array, columns: np.ndarray) -> np.ndarray:
     if len(rows):
         found[rows, places] = matrix[rows, columns[rows, places]]
     return found
-
-

@@ -30,7 +30,9 @@ def walked(split: Split, peak: Peak) -> list[Walk]:
         steps = np.minimum(1.1 * _REACH * peak.sds, _LONGEST_STEP) * _GROWTH**number
         guides = [walks[axis][offset] for axis, _, offset in ends]
         moves = [side * np.diag(steps)[[axis]] for axis, side, _ in ends]
-        found = split.settled(np.vstack([*map(split.moved, guides, moves)]), guides, _MOST_HESSIANS, ROUGH)
+        found = split.settled(
+            np.vstack([*map(split.moved, guides, moves)]), guides, _MOST_HESSIANS, ROUGH
+        )
         reached, ends = zip(ends, found, strict=True), []
         for (axis, side, last), knot in reached:
             if knot.value < np.inf:
