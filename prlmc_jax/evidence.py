@@ -134,7 +134,8 @@ def _at_proposal(potential: Partial, setup: Setup, snapshot: Snapshot) -> np.nda
         modes = integer(0) if tuning.mixture is None else tuning.mixture.chosen(uniform[:, 0])
         x = constant(scipy.special.ndtri(uniform[:, 1:]), snapshot.positions.dtype)
         positions = tuning.position(x, modes)
-        positions = positions if tuning.field is None else tuning.field.position(positions)[0]
+        if tuning.field is not None:
+            positions, _ = tuning.field.position(positions)
         found = in_rounds(potential, setup.batching, setup.width, positions)
         ratios.append(_log_ratios(tuning, found.position, -found.value))
     return np.nan_to_num(np.concatenate(ratios), nan=-np.inf, posinf=-np.inf, neginf=-np.inf)

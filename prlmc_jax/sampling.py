@@ -111,8 +111,10 @@ def sample(
             form = Form(layout, split[1], choice, keep is None, keep)
             chains = num_chains or num_starts or widths.DEFAULT_CHAINS
             limits = num_draws, target_ess, max_rounds, deadline
-            model = potential, functools.partial(in_64_bits, logdensity_fn, form.layout, args)
-            job = request.make_job(*model, form, setup, chains, *limits, progress, checkpoint)
+            widened = functools.partial(in_64_bits, logdensity_fn, form.layout, args)
+            job = request.make_job(
+                potential, widened, form, setup, chains, *limits, progress, checkpoint
+            )
             snapshot = unsearched(key, setup.num_chains, points, target_bias, thinning)
             if checks.is_traced((snapshot, job.potential, job.recorder)):
                 return from_record(traced.sample(job, source, snapshot, points))
@@ -166,8 +168,10 @@ def resume(
         with own_rules():
             setup = Setup.of(*split, form.choice, batching.beside(potential))
             limits = num_draws, target_ess, last_round, deadline
-            model = potential, functools.partial(in_64_bits, logdensity_fn, form.layout, args)
-            job = request.make_job(*model, form, setup, chains, *limits, progress, checkpoint)
+            widened = functools.partial(in_64_bits, logdensity_fn, form.layout, args)
+            job = request.make_job(
+                potential, widened, form, setup, chains, *limits, progress, checkpoint
+            )
             if job.stored.leaves != Layout.of(draws.position, leading_axes=2).leaves:
                 raise ValueError("keep gives other shapes or types than the run's. Pass the same.")
             snapshot = starts.confirmed(job.potential, setup, snapshot)

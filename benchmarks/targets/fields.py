@@ -21,6 +21,8 @@ from benchmarks.targets.fields_real import bym2_density, some
 from benchmarks.targets.reference import long_nuts
 from benchmarks.targets.target import Moments, Target, on_device
 
+_careful_nuts = functools.partial(long_nuts, acceptance=0.95)
+
 
 def walk_volatility(days: int = 2500) -> Target:
     """Student returns whose log scale is a random walk, as in NumPyro's example."""
@@ -86,7 +88,7 @@ def local_level(steps: int = 1000, gap: slice = slice(0), step_sd: float = 0.1) 
 
 def gappy_walk() -> Target:
     """Thirty steps, of which ten are not seen. The data allow the step's scale to be zero."""
-    return _renamed("gappy_walk", local_level(30, slice(10, 20)))
+    return dataclasses.replace(local_level(30, slice(10, 20)), name="gappy_walk")
 
 
 def count_series(days: int = 1000) -> Target:
@@ -215,16 +217,12 @@ def _target(
     args: tuple[jax.Array, ...],
     num_leading: int,
     size: int,
-    reference: Callable[[Target], Moments] = functools.partial(long_nuts, acceptance=0.95),
+    reference: Callable[[Target], Moments] = _careful_nuts,
 ) -> Target:
     def quantities(position: jax.Array) -> jax.Array:
         return jnp.hstack([position[:num_leading], some(position[num_leading:])])
 
     return Target(name, logdensity, args, jnp.zeros(num_leading + size), reference, quantities)
-
-
-def _renamed(name: str, target: Target) -> Target:
-    return dataclasses.replace(target, name=name)
 
 
 def _by_kalman(target: Target) -> Moments:

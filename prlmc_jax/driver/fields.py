@@ -66,8 +66,12 @@ def is_slow(job: Job, snapshot: Snapshot) -> bool:
     return is_single and is_possible and pace(snapshot) < _SLOW
 
 
+def is_fresh(snapshot: Snapshot) -> bool:
+    return not snapshot.stages.any()
+
+
 def rival(job: Job, snapshot: Snapshot, may_go_on: Callable[[], bool]) -> Snapshot:
-    """A run that begins again without its field, or with one. If none is found, it has stages."""
+    """A run that begins again with a field, or without its own; or this one, if none is found."""
     typical = snapshot.positions[snapshot.logdensities.argsort()[[len(snapshot.positions) // 2]]]
     if snapshot.tuning.field is None:
         return _tried(job, snapshot, finding.dense, typical, may_go_on)
@@ -119,7 +123,7 @@ def _density(job: Job, snapshot: Snapshot, may_go_on: Callable[[], bool]) -> Den
 
 @contextlib.contextmanager
 def _in_64_bits(job: Job, density: Density) -> Iterator[Density]:
-    """A field rests on differences of the determinants of Hessians, which are themselves differences.
+    """A field rests on differences between Hessians, which are themselves differences.
 
     So it is found in 64 bits wherever the hardware and the density allow them.
     """

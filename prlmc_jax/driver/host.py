@@ -114,10 +114,11 @@ class _Watcher:
         first, slow = self._reached, self.run.reviewed
         rival = fields.rival(job, slow, lambda: job.has_time() and not self._interrupts.is_agreed())
         rounds = rival.rounds
-        if not rival.stages.any():
+        if fields.is_fresh(rival):
             self._go_on_from(self._begun(stage.start(job.setup, rival)))
             is_slower = self._paused(lambda now: fields.pace(now) < fields.pace(slow))
-            if not is_slower and self._reached.store.num_draws >= first.store.num_draws:
+            has_more = self._reached.store.num_draws > first.store.num_draws
+            if not is_slower and (has_more or self.ending is Ending.FINISHED):
                 return
             rounds = self.run.rounds
         run = first.run._replace(reviewed=slow._replace(rounds=rounds), rounds=rounds)
@@ -146,7 +147,7 @@ class _Watcher:
             self._reached = self._begun(reviewed)
         is_reviewed = advanced.rounds == advanced.stage_end
         if is_reviewed and self._judge is not None and fields.is_ripe(reviewed.reviewed):
-            self._judge, self._is_paused = None, self._judge(reviewed.reviewed)
+            self._is_paused, self._judge = self._judge(reviewed.reviewed), None
         if self._bar.is_due():
             self.show(self._bar.lately(lambda: stopping.rough_ess(self._reached.store.by_walker())))
         if self._checkpoint is not None and self._checkpoint.is_due():

@@ -46,6 +46,10 @@ class Tuning(NamedTuple):
         bend = bends.straight(origin if frame.is_dense else origin[: max(len(field.root), 2)])
         return self._replace(frame=frame, bend=bend, field=field)
 
+    def in_order(self, names: list[str]) -> list[str]:
+        """The names of θ's coordinates, in the order that the frame and the bend have them."""
+        return names if self.field is None else [names[i] for i in self.field.order]
+
     def located(self, positions: Array, uniform: Array) -> tuple[Array, Array]:
         """Where rows of the user's parameters lie in the frame, and in which modes.
 

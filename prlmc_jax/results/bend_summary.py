@@ -6,6 +6,7 @@ import numpy as np
 
 from prlmc_jax.transport import warp
 from prlmc_jax.transport.bend import Bend
+from prlmc_jax.transport.field import Field
 from prlmc_jax.transport.triangular import CURVE, FIRST_MEAN, NUM_FORMS
 
 _NOTICEABLE = 0.1  # in standard deviations, or as a log factor, for one of the parent's
@@ -39,6 +40,17 @@ def describe(bend: Bend, names: list[str]) -> list[str]:
     if len(warped):
         sentences.append(f"{_subject(names, warped)} warped, to remove skew or even out tails")
     return sentences
+
+
+def describe_field(field: Field, names: list[str]) -> list[str]:
+    """A sentence for the field, and one for each constraint on it."""
+    scales, nodes = np.split(field.order, [len(field.root)])
+    follows = f" that follows {_listed(_named(names, scales.tolist()))}" if len(scales) else ""
+    sums = [_named(names, nodes[members > 0].tolist()) for members in field.sums.members]
+    return [
+        f"{_subject(names, nodes)} a latent field{follows}",
+        *(f"the sum of {_listed(members)} is constrained" for members in sums),
+    ]
 
 
 def _subject(names: list[str], meant: np.ndarray) -> str:

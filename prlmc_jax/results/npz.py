@@ -24,7 +24,7 @@ from prlmc_jax.model.layout import Layout, PyTree
 from prlmc_jax.results import tree_json
 from prlmc_jax.results.record import Ending, Form, Record
 from prlmc_jax.runtime import checks
-from prlmc_jax.runtime.anywhere import constant
+from prlmc_jax.runtime.anywhere import Array, constant
 from prlmc_jax.search.sites import Modes
 from prlmc_jax.transport.bend import Bend, straight
 from prlmc_jax.transport.field import Core, Field, Level, Splines, Sums
@@ -151,7 +151,7 @@ def _check_shapes(
     if snapshot.tuning.mixture is not None:
         blank = blank._replace(tuning=blank.tuning._replace(mixture=Mixture.idle(start)))
     if (field := snapshot.tuning.field) is not None:
-        field.position(field.coordinates(snapshot.positions)[0])  # Its parts must fit each other.
+        _check_field(field, snapshot.positions)
         blank = blank._replace(tuning=blank.tuning.around(field))
     wanted = {name: (x.shape, x.dtype.kind) for name, x in _named("snapshot", blank).items()}
     for name, kind in zip(Draw._fields[1:], "fbff", strict=True):
@@ -161,6 +161,15 @@ def _check_shapes(
     for name, array in (_named("snapshot", snapshot) | _named("draws", draws)).items():
         if (array.shape, array.dtype.kind) != wanted[name]:
             raise ValueError(f"{name} is {array.dtype} of shape {array.shape}, not {wanted[name]}")
+
+
+def _check_field(field: Field, positions: Array) -> None:
+    """Raise unless its tables fit each other. Their sizes follow from the model."""
+    count, n = len(field.root), positions.shape[1] - len(field.root)
+    found = field.position(field.coordinates(positions)[0])[0]
+    sizes = {found.shape[1], len(field.widths), len(field.order)}
+    if sizes != {count + n} or {len(field.splines.knots), len(field.splines.pieces)} != {count}:
+        raise ValueError("the field's tables do not have the size of the position")
 
 
 def _copy_permissions(old: Path, new: Path) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from prlmc_jax.model.layout import PyTree
 from prlmc_jax.results import npz, summary
-from prlmc_jax.results.bend_summary import describe
+from prlmc_jax.results.bend_summary import describe, describe_field
 from prlmc_jax.results.diagnostics import Diagnostics, diagnose
 from prlmc_jax.results.record import Ending, Record
 from prlmc_jax.results.warnings import messages, notices
@@ -55,6 +55,8 @@ class Result:
         """What warm-up did to straighten the posterior, such as "theta is scaled by tau"."""
         form, snapshot, _, _ = record_of(self)
         tuning, names = fetch(snapshot.tuning), form.position_names()
+        if tuning.field is not None:
+            return describe_field(tuning.field, names)  # Its bend acts on no named coordinates.
         mixture, found = tuning.mixture, [tuning.bend]
         found += (
             [] if mixture is None else [mixture.component(i).bend for i in range(mixture.num_tuned)]

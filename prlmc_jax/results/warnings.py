@@ -70,6 +70,11 @@ class _Report:
     def names(self) -> list[str]:
         return self.record.form.position_names()
 
+    @functools.cached_property
+    def framed_names(self) -> list[str]:
+        """For each coordinate of the frame, the name of the parameter that is closest to it."""
+        return self.record.snapshot.tuning.in_order(self.names)
+
     def hopeless(self) -> str:
         if self.snapshot.has_bad_start:
             return "The log density or its gradient is not finite at the start. Start elsewhere."
@@ -152,27 +157,29 @@ class _Report:
             return
         excess, hottest = bias.excess(kept, constant(target)), np.argmax(kept.heat)
         if excess.exits > 1:
+            bounded = self.framed_names[kept.exit_speeds.argmax()]
             yield (
                 f"The log density or its gradient was not finite {kept.exits} times, most likely "
-                f"at a bound of {self.names[kept.exit_speeds.argmax()]}, and draws near there are "
+                f"at a bound of {bounded}, and draws near there are "
                 "biased. Transform bounded parameters to the whole line (log, logit), and add the "
                 "log Jacobian, or use exact draws."
             )
         elif excess.divergences > 1:
             yield (
                 f"There were {kept.divergences} divergences, with the largest errors at "
-                f"{self.names[hottest]}. {_REPARAMETERISE}, {_OR_EXACT}"
+                f"{self.framed_names[hottest]}. {_REPARAMETERISE}, {_OR_EXACT}"
             )
         elif not excess.heat <= 1:
             yield (
                 f"The estimated bias in variance is {kept.largest_heat():.1%}, against a "
-                f"target_bias of {target:.1%}, and is worst at {self.names[hottest]}. "
+                f"target_bias of {target:.1%}, and is worst at {self.framed_names[hottest]}. "
                 f"{_REPARAMETERISE}, {_OR_EXACT}"
             )
         elif excess.jumps > 1:
+            broken = self.framed_names[kept.jumps.argmax()]
             yield (
                 f"The log density and its gradient disagreed {kept.jumps.sum():.0f} times, most "
-                f"along {self.names[kept.jumps.argmax()]}, and the draws follow only the gradient. "
+                f"along {broken}, and the draws follow only the gradient. "
                 "Smooth any jump in the density, check any custom or stopped gradient, and use 64 "
                 "bits if large terms cancel. Exact draws follow the density."
             )
@@ -184,9 +191,10 @@ class _Report:
     def _moment(self, kind: str, misses: Array, excess: Array) -> Iterator[str]:
         worst = excess.argmax()
         if not excess[worst] <= 1:
-            mixed = f"a direction near {self.names[np.abs(self.kept.heat_direction).argmax()]}"
+            names = self.framed_names
+            mixed = f"a direction near {names[np.abs(self.kept.heat_direction).argmax()]}"
             yield (
-                f"The draws of {[*self.names, mixed][worst]} are biased: its mean {kind}, which "
+                f"The draws of {[*names, mixed][worst]} are biased: its mean {kind}, which "
                 f"is 1 for exact draws, is {1 + misses[worst]:.2f}. The "
                 "density may have a jump or a bound there, be improper, or have a wrong gradient. "
                 "Check it, then transform or reparameterise, or use exact draws."
@@ -236,8 +244,8 @@ class _Report:
                 apart = abs(self.snapshot.located()[0])
                 yield (
                     f"The run gave up {reached}, because the chains were not mixing. They are "
-                    f"furthest apart along {self.names[apart.mean(axis=0).argmax()]}. Look there "
-                    "for separated modes or an improper density, or reparameterise."
+                    f"furthest apart along {self.framed_names[apart.mean(axis=0).argmax()]}. Look "
+                    "there for separated modes or an improper density, or reparameterise."
                 )
             case Ending.MEMORY:
                 yield (

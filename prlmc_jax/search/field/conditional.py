@@ -82,7 +82,7 @@ class Split:
     def _measured(
         self, points: Values, widths: np.ndarray, near: float = PRECISE
     ) -> list[Conditional]:
-        """A short step would be lost in rounding, and a long one would feel the third derivative."""
+        """A shorter step would be lost in rounding, and a longer feel the third derivative."""
         hessians = self._differences.measured(points, widths * self.density.epsilon**0.2)
         found = []
         for position, value, gradient, hessian in zip(*points, hessians, strict=True):

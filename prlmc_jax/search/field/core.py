@@ -5,6 +5,7 @@ from typing import TypeAlias
 import numpy as np
 import scipy.linalg
 
+from prlmc_jax.runtime.anywhere import constant
 from prlmc_jax.search.field.conditional import Conditional, Split
 from prlmc_jax.search.field.walks import Walk, splines
 
@@ -21,7 +22,7 @@ def stretches(split: Split, walk: Walk, offset: float, unseen: Conditional) -> S
     """
     center = walk[0].law
     nodes, diagonal = split.nodes[: len(center.core)], center.core.diagonal()
-    weights = splines([walk]).weights(np.array([[offset]]))[0, :, 0]
+    weights = splines([walk]).weights(constant([[offset]]))[0, :, 0]
 
     def twist(logs: Stretches) -> float:
         """How far the knots beside the center are from sharing their eigenvectors."""

@@ -31,7 +31,8 @@ class Plan(NamedTuple):
 def planned(graph: csr_array, rng: np.random.Generator) -> Plan:
     """Eliminate the nodes with the fewest neighbours first, which then gain few new links."""
     size = graph.shape[0]
-    left, steps = np.arange(size), []
+    left = np.arange(size)
+    steps: list[tuple[np.ndarray, np.ndarray, csr_array]] = []
     while len(left) > _SMALL_CORE and len(steps) < _MOST_LEVELS:
         degrees = np.diff(graph.indptr)
         is_light = degrees <= np.quantile(degrees, 0.25) * 1.25 + 2

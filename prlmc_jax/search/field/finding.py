@@ -1,8 +1,8 @@
 """From a density to the map of its latent field."""
 
-import jax
 import numpy as np
 
+from prlmc_jax.runtime.anywhere import constant
 from prlmc_jax.search.field import hyperparameters, marginal, scouts, sparsity, tables, walks
 from prlmc_jax.search.field.conditional import Split
 from prlmc_jax.search.field.density import Density, NoField
@@ -13,6 +13,7 @@ from prlmc_jax.transport.field import Field
 from prlmc_jax.transport.frame import LARGEST_DENSE
 
 _MOST_REVISIONS = 3
+_NUDGE = 0.01  # A factor that is exactly zero would hide what it multiplies.
 
 
 def seems_sparse(density: Density, starts: np.ndarray) -> bool:
@@ -25,9 +26,10 @@ def seems_sparse(density: Density, starts: np.ndarray) -> bool:
 
 
 def sparse(density: Density, starts: np.ndarray) -> Field:
-    """The field of a density with a sparse Hessian. The rows of `starts` may be far from its mass."""
+    """The field of a density with a sparse Hessian, from `starts` that may be far from its mass."""
     start = _calmest(density, starts[0])
     pattern = sparsity.detected(density, start)
+    start = start + _NUDGE * density.rng.uniform(-1, 1, len(start))
     chosen = hyperparameters.guessed(density, pattern, start)
     if not len(chosen) and (len(start) <= LARGEST_DENSE or pattern.links.nnz == len(start)):
         raise NoField("an affine frame does as well")
@@ -86,6 +88,6 @@ def _tabulated(split: Split, peak: Peak, pattern: Pattern) -> Field:
             *_revised(density, pattern, split.hyperparameters, center.position), pattern
         )
     field = tables.tabulated(split, peak, knots)
-    if not all(np.isfinite(part).all() for part in jax.tree.leaves(field._replace(splines=None))):
+    if not np.isfinite(field.position(constant(np.ones((1, len(field.center)))))[0]).all():
         raise NoField("the tables overflow")
     return field

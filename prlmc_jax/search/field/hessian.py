@@ -63,7 +63,7 @@ class Differences:
 
     def measured(self, points: Values, steps: np.ndarray) -> Iterator[Hessian]:
         """The Hessian at each point, from `steps` in the nodes that have a row for each."""
-        own, links, sums = points.position[:, self.nodes], *self.pattern[::2]
+        own, (links, _, sums) = points.position[:, self.nodes], self.pattern
         steps = np.maximum(steps, self.density.rounding(own))
         steps = self.density.rounded(own + steps) - own
 
@@ -76,7 +76,9 @@ class Differences:
 
         found = gradients(self.density, probes())
         for gradient, step in zip(points.gradient, steps, strict=True):
-            changes = np.array([(next(found) - gradient)[self.nodes] for _ in self._all_colours])
+            changes = (np.array([*itertools.islice(found, self.num_colours)]) - gradient)[
+                :, self.nodes
+            ]
             strengths = np.zeros(len(sums))
             for index, (members, witness) in enumerate(zip(sums, self._witnesses, strict=True)):
                 moves = np.bincount(self._colours, step * members, self.num_colours)
@@ -86,10 +88,6 @@ class Differences:
             entries = sum(changes.ravel()[place] / step[column] for place, column in self._readings)
             matrix = csr_array((entries / 2, links.indices, links.indptr), links.shape)
             yield Hessian(matrix, sums, strengths)
-
-    @property
-    def _all_colours(self) -> range:
-        return range(self.num_colours)
 
 
 def gradients(density: Density, positions: Iterable[np.ndarray]) -> Iterator[np.ndarray]:

@@ -33,7 +33,8 @@ def guessed(density: Density, pattern: Pattern, position: np.ndarray) -> np.ndar
 def overlooked(split: Split, known: Conditional, is_eligible: np.ndarray) -> np.ndarray:
     """Nodes of the field that have leverage. Each is held fixed while the next is sought."""
     density, nodes, law = split.density, split.nodes, known.law
-    draws, found = law.draws(density.rng, 8 * _NUM_PROBES), []
+    draws = law.draws(density.rng, 8 * _NUM_PROBES)
+    found: list[int] = []
     held = np.zeros((len(nodes), 0))  # The covariance has lost the outer product of these.
     is_eligible = is_eligible[nodes]
     while is_eligible.any() and len(found) + len(split.hyperparameters) < MOST:
@@ -53,18 +54,12 @@ def overlooked(split: Split, known: Conditional, is_eligible: np.ndarray) -> np.
     return np.array(found, int)
 
 
-def leverages(split: Split, peak: Peak) -> np.ndarray:
-    """Those of the present hyperparameters, while the field's mode follows each."""
+def needed(split: Split, peak: Peak) -> np.ndarray:
+    """The hyperparameters that have leverage, while the field's mode follows each."""
     draws = peak.center.law.draws(split.density.rng, _NUM_PROBES)
     changes = (each.hessian.matrix - peak.center.hessian.matrix for each in peak.above)
     spreads = [np.std((draws * (change @ draws)).sum(axis=0)) / 2 for change in changes]
-    found: np.ndarray = np.array(spreads) * peak.sds / peak.spacing
-    return found
-
-
-def needed(split: Split, peak: Peak) -> np.ndarray:
-    """The hyperparameters that would not do as well as part of the field."""
-    return split.hyperparameters[leverages(split, peak) > _WORTH_KEEPING]
+    return split.hyperparameters[np.array(spreads) * peak.sds / peak.spacing > _WORTH_KEEPING]
 
 
 def _even_parts(

@@ -53,8 +53,10 @@ def climbed(split: Split, start: np.ndarray) -> Peak:
         distance = -move @ slope
         signal = max(1, 30 * split.density.rounding(center.value))
         spacing = np.minimum(np.sqrt(signal / abs(curvature.diagonal())), _WIDEST_SPACING)
-        if distance < _CLOSE:
+        if distance < _CLOSE and values[0] > -(_WIDEST_SD**-2):
             return peak
+        if distance < _CLOSE:  # It is a saddle.
+            move = np.copysign((-values[0]) ** -0.5, -slope @ axes[:, 0]) * axes[:, 0]
         center = _along(split, center, move, distance)
         if center is peak.center and distance < _FAR:
             return peak

@@ -87,7 +87,7 @@ def holds(density: Density, knots: list[Conditional], nodes: np.ndarray) -> bool
 
 
 def _noise(density: Density, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-    """The change in a gradient that rounding could cause. A small part may be a sum of large ones."""
+    """How far rounding could move a gradient, whose small parts may be sums of large ones."""
     noise: np.ndarray = 4 * density.rounding(abs(before) + abs(after) + np.median(abs(before)))
     return noise
 

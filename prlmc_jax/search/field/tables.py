@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from scipy.sparse import csr_array
 
+from prlmc_jax.runtime.anywhere import Array, constant
 from prlmc_jax.search.field import core
 from prlmc_jax.search.field.conditional import Conditional, Split
 from prlmc_jax.search.field.marginal import Peak
@@ -14,6 +15,7 @@ from prlmc_jax.transport.field import Core, Field, Level, Sums
 
 
 def tabulated(split: Split, peak: Peak, walks: list[Walk]) -> Field:
+    """The field, in 64 bits."""
     # The one that ranges furthest must act last, so that it can shrink what the others have done.
     axes = np.argsort([-np.ptp(list(walk)) for walk in walks]).astype(int)
     walks, covariance = [walks[axis] for axis in axes], peak.covariance[np.ix_(axes, axes)]
@@ -59,23 +61,29 @@ def tabulated(split: Split, peak: Peak, walks: list[Walk]) -> Field:
     order = np.concatenate([split.hyperparameters[axes], split.nodes])
     root = _root(covariance)
     log_scale = middle["log_spreads"].sum() - np.log(center.law.root.diagonal()).sum()
-    field: Any = Field(
-        order=order,
-        places=order.argsort(),
-        center=center.position,
-        root=root,
+    widths = np.append(np.linalg.inv(covariance).diagonal() ** -0.5, center.widths)
+
+    def typed(array: Any) -> Array:
+        return constant(np.array(array, order="C"), np.int32 if array.dtype.kind == "i" else float)
+
+    return Field(
+        order=typed(order),
+        places=typed(order.argsort()),
+        center=typed(center.position),
+        root=typed(root),
         splines=splines(walks),
-        spreads=np.exp(middle["log_spreads"]),
-        log_ratios=by_axis(table["log_spreads"]),
-        shifts=by_axis(table["shifts"]),
-        core=Core(basis, inverse_basis, core_center, table["log_stretches"]),
-        levels=tuple(map(Level, (np.maximum(each, 0) for each in neighbours), table["slopes"])),
-        sums=Sums(1.0 * center.hessian.sums, table["gains"], table["log_shrinks"]),
-        widths=np.append(np.linalg.inv(covariance).diagonal() ** -0.5, center.widths),
-        log_scale=np.asarray(log_scale + np.linalg.slogdet(root)[1]),
+        spreads=typed(np.exp(middle["log_spreads"])),
+        log_ratios=typed(by_axis(table["log_spreads"])),
+        shifts=typed(by_axis(table["shifts"])),
+        core=Core(*map(typed, (basis, inverse_basis, core_center, table["log_stretches"]))),
+        levels=tuple(
+            Level(typed(np.maximum(each, 0)), typed(slopes))
+            for each, slopes in zip(neighbours, table["slopes"], strict=True)
+        ),
+        sums=Sums(*map(typed, (center.hessian.sums, table["gains"], table["log_shrinks"]))),
+        widths=typed(widths),
+        log_scale=typed(log_scale + np.linalg.slogdet(root)[1]),
     )
-    dtypes = {"f": split.density.dtype, "i": np.int32}
-    return jax.tree.map(lambda part: part.astype(dtypes[part.dtype.kind], order="C"), field)
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:

@@ -55,7 +55,7 @@ def splines(walks: list[Walk]) -> Splines:
     for axis, walk in enumerate(walks):
         offsets, size = np.array(list(walk)), len(walk)
         values = np.eye(size, count)
-        slopes = np.gradient(values, offsets, axis=0, edge_order=min(size - 1, 2))
+        slopes = np.gradient(values, offsets, axis=0, edge_order=2 if size > 2 else 1)
         cubics = scipy.interpolate.CubicHermiteSpline(offsets, values, slopes).c
         knots[axis, :size] = offsets
         pieces[axis, 1:size] = cubics[::-1].swapaxes(0, 1)

@@ -1,0 +1,136 @@
+"""The search for a latent field, against Hessians and Jacobians from automatic differentiation."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from benchmarks.targets import densities as d
+from benchmarks.targets import fields
+from prlmc_jax.model.batching import Point
+from prlmc_jax.search.field import elimination, finding, sparsity
+from prlmc_jax.search.field.conditional import Split
+from prlmc_jax.search.field.density import Density, NoField
+
+
+def density_of(logdensity, args=(), most_rounds=2000):
+    batch = jax.jit(jax.vmap(jax.value_and_grad(lambda x: -logdensity(x, *args))))
+
+    def evaluate(rows):
+        padded = np.resize(rows, (-(-len(rows) // 64), 64, rows.shape[1]))
+        parts = zip(*map(batch, padded), strict=True)
+        return Point(rows, *(np.concatenate(part)[: len(rows)] for part in parts))
+
+    return Density(evaluate, 64, np.float64, lambda rounds: rounds <= most_rounds)
+
+
+def field_of(logdensity, size, args=(), **options):
+    with np.errstate(all="ignore"):
+        return finding.sparse(density_of(logdensity, args, **options), np.zeros((1, size)))
+
+
+@pytest.fixture(scope="module")
+def grid():
+    target = fields.grid_map(13)
+    return target, density_of(target.logdensity, target.args)
+
+
+def test_a_map_with_hubs_and_a_constraint_has_its_hessian_and_its_gaussian(grid):
+    target, density = grid
+    position = np.random.default_rng(0).normal(0, 0.1, target.start.size)
+    pattern = sparsity.detected(density, position)
+    assert np.flatnonzero(pattern.is_hub).tolist() == [0, 1, 2]
+    assert np.flatnonzero(pattern.sums).tolist() == list(range(3 + 169, 3 + 2 * 169))
+
+    split = Split(density, pattern, np.array([1, 2]))
+    known = split.at(position)
+    exact = -jax.jit(jax.hessian(target.logdensity))(position, *target.args)
+    exact = np.asarray(exact)[np.ix_(split.nodes, split.nodes)]
+    matrix, sums, strengths = known.hessian
+    measured = matrix.toarray() + (sums.T * strengths) @ sums
+    np.testing.assert_allclose(measured, exact, rtol=1e-3, atol=1e-6)
+    assert known.law.levels
+    np.testing.assert_allclose(known.law.solve(measured), np.eye(len(exact)), atol=1e-7)
+    assert known.law.log_volume() == pytest.approx(-np.linalg.slogdet(measured)[1] / 2)
+
+
+def test_the_map_has_the_inverse_and_the_volume_that_it_claims(grid):
+    target, density = grid
+    field = finding.sparse(density, np.zeros((1, target.start.size)))
+    assert sorted(field.order[: len(field.root)]) == [1, 2]
+    u = np.random.default_rng(1).normal(size=(3, target.start.size))
+    u[:, :2] *= [[0.1], [2], [-12]]  # The last is beyond the tables.
+    positions, log_volume = field.position(u)
+    back, same = field.coordinates(positions)
+    np.testing.assert_allclose(back, u, atol=1e-5)
+    np.testing.assert_allclose(same, log_volume)
+    jacobian = jax.jit(jax.jacfwd(lambda row, field: field.position(row[None])[0][0]))
+    expected = [np.linalg.slogdet(jacobian(row, field))[1] for row in u]
+    np.testing.assert_allclose(log_volume + field.log_scale, expected, rtol=1e-7)
+
+
+def test_a_walk_stays_whitened_as_its_scale_goes_to_zero():
+    target = fields.local_level(300, step_sd=0.001)
+    field = field_of(target.logdensity, 302, target.args)
+    gradient = jax.jit(jax.vmap(jax.value_and_grad(lambda x: -target.logdensity(x, *target.args))))
+    u = np.random.default_rng(2).normal(size=(8, 302))
+    u[:, 0] = -np.arange(8) * 2
+    pulled = jax.jit(lambda field, u: field.evaluated(lambda x: Point(x, *gradient(x)), u))
+    model, seen = pulled(field, u)
+    assert model.position[-1, 0] < -12
+    assert np.std((seen.gradient - u)[:, len(field.root) :], axis=1).max() < 0.2
+
+
+@pytest.mark.parametrize("size", [2000, 20_000])
+def test_the_rounds_and_the_tables_of_a_chain_grow_no_faster_than_it_does(size):
+    field = field_of(fields.autoregression(size).logdensity, size, most_rounds=40)
+    assert sum(part.size for part in jax.tree.leaves(field)) < 10 * size + 2 * 128**2
+
+
+def test_links_that_are_hidden_at_the_start_are_found():
+    def logdensity(position):  # At the origin, there is no persistence and there are no links.
+        (log_sd, persistence), x = position[:2], position[2:]
+        far = jnp.maximum(persistence - 0.5, 0) * (x - jnp.roll(x, 7))
+        prior = d.normal(log_sd, 0, 0.3) + d.normal(persistence, 3, 0.1)
+        return prior + d.normal(x, 0, jnp.exp(log_sd)) + d.normal(x, 1) + d.normal(far)
+
+    field = field_of(logdensity, 130)
+    u = np.random.default_rng(3).normal(size=(1, 130)) * (np.arange(130) >= len(field.root))
+    gradient = jax.vmap(jax.value_and_grad(lambda x: -logdensity(x)))
+    _, seen = jax.jit(lambda field: field.evaluated(lambda x: Point(x, *gradient(x)), u))(field)
+    assert np.std((seen.gradient - u)[0, len(field.root) :]) < 0.2
+
+
+def dense(x):
+    return d.normal(jnp.cumsum(x))
+
+
+def mirrored(position):
+    loading, x = position[0], position[1:]
+    return d.normal(position) + d.normal(
+        jnp.tile(2 * jnp.cos(jnp.arange(299)), (9, 1)), loading * x
+    )
+
+
+def with_a_bimodal_mean(position):
+    (log_sd, other), x = position[:2], position[2:]
+    two = jnp.logaddexp(d.normal(other, -1, 0.1), d.normal(other, 1.5, 0.1))
+    return (
+        two + d.normal(log_sd) + d.normal(x, 0, jnp.exp(log_sd)) + d.normal(x, jnp.arange(298) % 5)
+    )
+
+
+@pytest.mark.parametrize(
+    ("logdensity", "reason"),
+    [(dense, "dense"), (mirrored, "several modes"), (with_a_bimodal_mean, "several modes")],
+)
+def test_a_density_that_no_field_suits_is_declined(logdensity, reason):
+    with pytest.raises(NoField, match=reason), np.errstate(all="ignore"):
+        finding.sparse(density_of(logdensity), np.full((1, 300), 0.5))
+
+
+def test_a_graph_that_fills_in_is_declined_before_it_takes_the_memory():
+    rng, size = np.random.default_rng(4), 30_000
+    ends = rng.integers(size, size=(2, 5 * size))
+    with pytest.raises(NoField, match="too large a core"):
+        elimination.planned(sparsity._graph(*ends, size), rng)

@@ -1,0 +1,114 @@
+"""Whole runs on latent fields, against Kalman's smoother and closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.special
+
+import prlmc_jax
+from benchmarks.targets import fields, multilevel
+from prlmc_jax.driver import fields as choosing
+from tests.expect import ERRORS, assert_moments
+
+KEY, WALK = jax.random.key(0), fields.local_level(300, slice(100, 150))
+START = {"log_noise": 0.0, "log_step": 0.0, "path": np.zeros(300)}
+
+
+def flat(p):
+    return jnp.hstack([p["log_step"], p["log_noise"], p["path"]])
+
+
+def logdensity(p, *data):
+    return WALK.logdensity(flat(p), *data)
+
+
+def check(draws):
+    values = jax.vmap(jax.vmap(lambda p: WALK.quantities(flat(p))))(draws)
+    assert_moments(values, *WALK.reference(), kurtosis=4, bias=0)
+
+
+@pytest.fixture(scope="module")
+def result():
+    return prlmc_jax.sample(KEY, logdensity, START, args=WALK.args, target_ess=1000)
+
+
+def test_a_gappy_walk_is_right_and_quick_and_is_named(result):
+    check(result.draws)
+    assert result.rounds < 500
+    (sentence,) = result.bends()
+    assert "path" in sentence.partition("a latent field")[0]
+    assert "log_step" in sentence.partition("that follows")[2]
+
+
+def test_a_saved_field_resumes_as_the_live_one_does(result, tmp_path):
+    result.save(tmp_path / "run.npz")
+    live, loaded = (
+        prlmc_jax.resume(run, logdensity, args=WALK.args, num_draws=40)
+        for run in (result, prlmc_jax.load(tmp_path / "run.npz"))
+    )
+    np.testing.assert_array_equal(live.draws["path"], loaded.draws["path"])
+    check(loaded.draws)
+    with pytest.raises(ValueError, match="does not match the saved state"):
+        prlmc_jax.resume(result, logdensity, args=(WALK.args[0] + 0.1, WALK.args[1]))
+
+
+def test_a_file_whose_tables_are_cut_short_is_refused(result, tmp_path):
+    result.save(path := tmp_path / "run.npz")
+    arrays = dict(np.load(path))
+    for name in (name for name in arrays if ".field." in name and len(arrays[name].shape)):
+        if arrays[name].size:
+            np.savez(path, **arrays | {name: arrays[name][1:]})
+            with pytest.raises(ValueError, match="damaged"):
+                prlmc_jax.load(path)
+
+
+def test_the_evidence_is_that_of_kalmans_filter(result):
+    y, is_seen = map(np.asarray, WALK.args)
+    axes = np.linspace(-6, 0, 121), np.linspace(-0.5, 0.5, 101)
+    grid = np.reshape(np.meshgrid(*axes), (2, -1))
+    log_mass = fields._smoothed(y, is_seen, *np.exp(2 * grid))[0]
+    log_mass += (grid - np.exp(2 * grid) / 2).sum(axis=0)
+    # The density leaves out √(2π) for each state and each observation, and so does the filter here.
+    truth = scipy.special.logsumexp(log_mass) + np.log(0.05 * 0.01) + 150 * np.log(2 * np.pi)
+    evidence = prlmc_jax.log_evidence(KEY, result, logdensity, args=WALK.args)
+    assert evidence.error < 0.05
+    assert abs(evidence.value - truth) < ERRORS * evidence.error
+
+
+def test_a_field_in_32_bits_on_devices_serves_a_users_own_compiled_loop():
+    with jax.enable_x64(False):
+        args = tuple(np.float32(part) for part in WALK.args)
+        positions, tuning = prlmc_jax.tune(KEY, logdensity, START, args=args, devices=2)
+        assert tuning.field.center.dtype == np.float32
+        algorithm = prlmc_jax.tuned_prklmc(logdensity, tuning, args=args)
+        chains = jax.jit(jax.vmap(lambda key, x: prlmc_jax.run(key, algorithm, x, 200)[1]))
+        draws = chains(jax.random.split(KEY, 16), positions)
+    check(draws)
+
+
+@pytest.mark.slow
+def test_a_short_walk_is_given_a_field_once_it_proves_slow_and_has_its_whole_lower_tail():
+    target = fields.gappy_walk()
+    start = target.random_start(0)
+    result = prlmc_jax.sample(KEY, target.logdensity, start, args=target.args, num_draws=2000)
+    assert "latent field" in result.bends()[0]
+    mean, sd = target.reference()
+    # The log of a scale that may be zero has an exponential tail, and no more than its kurtosis.
+    assert_moments(result.draws[..., 0], mean[0], sd[0], kurtosis=9, bias=0)
+
+
+@pytest.mark.long
+def test_a_field_that_is_slower_than_the_bend_is_given_up(monkeypatch):
+    paces, pace = [], choosing.pace
+
+    def handicapped(snapshot):
+        paces.append(snapshot.tuning.field is not None)
+        return pace(snapshot) / (1e3 if paces[-1] else 10)
+
+    monkeypatch.setattr(choosing, "pace", handicapped)
+    target = multilevel.nested()
+    result = prlmc_jax.sample(KEY, target.logdensity, target.random_start(0), args=target.args)
+    assert any(paces)
+    assert result.draws.shape[1] == 1000
+    assert "latent field" not in " ".join(result.bends())
