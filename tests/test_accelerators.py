@@ -62,10 +62,10 @@ def test_every_kernel_lowers_in_float32_though_64_bits_are_enabled(name, argumen
     assert assert_fit_for_accelerators(lambda k, x: prlmc_jax.run(k, algorithm, x, 5), 3) == 0
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("size", "x64"),
-    [(3, True), pytest.param(frame.LARGEST_DENSE + 1, False, marks=pytest.mark.long)],
+    [(3, True), (frame.LARGEST_DENSE + 1, False)],
     ids=["dense, with 64 bits enabled", "low rank"],
 )
 def test_sample_lowers_in_float32(size, x64):

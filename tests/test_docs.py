@@ -13,10 +13,12 @@ import pytest
 import scipy.stats
 
 from tests.expect import assert_moments
+from tests.marks import some_long
 from tests.models import no_bend
 from tests.pymc.conftest import no_compiling  # noqa: F401  A fixture that applies itself.
 
 ROOT = Path(__file__).parents[1]
+TRACED = ROOT / "docs/numpyro.md", ROOT / "docs/sampling.md"  # They compile a whole run at once.
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 
 
@@ -43,13 +45,15 @@ def check_growth(example):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", some_long([page for page in PAGES if examples(page)], *TRACED), ids=lambda p: p.name
+)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
     namespace = {"__name__": "__main__"}
-    # A newcomer has JAX's default of 32 bits. Two pages trace a whole run, and need no bend.
-    bends = no_bend() if page.name in ("numpyro.md", "sampling.md") else contextlib.nullcontext()
+    # A newcomer has JAX's default of 32 bits. The traced runs need no bend.
+    bends = no_bend() if page in TRACED else contextlib.nullcontext()
     with jax.enable_x64(page.name != "README.md"), bends:
         for example in examples(page):
             exec(compile(example, page.name, "exec"), namespace)

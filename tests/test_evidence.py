@@ -11,12 +11,20 @@ from benchmarks.targets import multimodal
 from prlmc_jax import SamplingWarning
 from prlmc_jax.results import bridge
 from tests.expect import ERRORS, assert_near
+from tests.marks import some_long
 from tests.models import DATA, KEY, logdensity, sample
 
 TRUTH = np.log(2) + 1.5 * np.log(2 * np.pi)  # Γ(3), and three normals
 
 
-@pytest.mark.parametrize("name", sorted(multimodal.EVIDENCE.keys() - {"regression in 10"}))
+@pytest.mark.parametrize(
+    "name",
+    some_long(
+        sorted(multimodal.EVIDENCE.keys() - {"regression in 10"}),
+        "regression in 100",
+        "two bent modes",
+    ),
+)
 def test_the_value_is_right_within_a_small_error(name):
     case = multimodal.EVIDENCE[name]()
     start = np.random.default_rng(0).uniform(-2, 2, case.size)

@@ -94,7 +94,7 @@ class TestWithoutTheAcceptStep:
             assert abs(z_score(name, quiet.sample, max_rounds=3000)) < ERRORS
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "options"),
     [("t3 in 10", {"num_draws": 4000}), ("50 groups", {"target_ess": 5000})],
@@ -166,7 +166,7 @@ def test_many_small_jumps_do_not_pass_for_rounding():
         assert abs(z_score("change point")) < ERRORS
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_ess_predicts_the_spread_of_repeated_runs():
     """The jump keeps the step short, so that a walker's draws are correlated."""
     case, errors = awkward.CASES["central jump"](), []
@@ -224,7 +224,7 @@ def test_devices_give_the_same_draws():
     np.testing.assert_allclose(shared.draws["mean"], alone.draws["mean"], atol=1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @no_bend()
 def test_under_jit_either_kernel_draws_and_modes_are_held():
     """In 32 bits one program holds both kernels, and the density picks one."""

@@ -1,5 +1,7 @@
 """Whole runs on latent fields, against Kalman's smoother and closed forms."""
 
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,9 +25,12 @@ def logdensity(p, *data):
     return WALK.logdensity(flat(p), *data)
 
 
+def kept(p):
+    return WALK.quantities(flat(p))
+
+
 def check(draws):
-    values = jax.vmap(jax.vmap(lambda p: WALK.quantities(flat(p))))(draws)
-    assert_moments(values, *WALK.reference(), kurtosis=4, bias=0)
+    assert_moments(jax.vmap(jax.vmap(kept))(draws), *WALK.reference(), kurtosis=4, bias=0)
 
 
 @pytest.fixture(scope="module")
@@ -112,3 +117,12 @@ def test_a_field_that_is_slower_than_the_bend_is_given_up(monkeypatch):
     assert any(paces)
     assert result.draws.shape[1] == 1000
     assert "latent field" not in " ".join(result.bends())
+
+
+def test_a_saved_field_of_version_4_opens_and_resumes():
+    with jax.enable_x64(False):
+        loaded = prlmc_jax.load(Path(__file__).parent / "saved/fields/version4.npz")
+        args = tuple(np.float32(part) for part in WALK.args)
+        longer = prlmc_jax.resume(loaded, logdensity, args=args, keep=kept, target_ess=500)
+    np.testing.assert_array_equal(longer.draws[:, :10], loaded.draws)
+    assert_moments(longer.draws, *WALK.reference(), kurtosis=4, bias=0)

@@ -82,6 +82,7 @@ def test_a_posterior_too_narrow_for_float32_suggests_64_bits_and_is_right_with_t
     assert_law(result.draws["a"], stats.norm(1e4, 1e-4))
 
 
+@pytest.mark.long
 def test_more_starts_than_the_width_give_the_whole_posterior():
     start = np.array([-10.0, -10, -10, -10, 10]), np.zeros(5)
     result = densities.sample(

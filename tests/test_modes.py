@@ -12,6 +12,7 @@ from benchmarks import quiet, targets
 from benchmarks.targets import multimodal
 from prlmc_jax import SamplingWarning
 from tests.expect import ERRORS, assert_moments
+from tests.marks import some_long
 from tests.models import KEY
 
 APART = multimodal.CASES["far apart"]()
@@ -30,7 +31,15 @@ def result():
     return sample(APART)
 
 
-@pytest.mark.parametrize("name", sorted(multimodal.CASES.keys() - {"4 in 10", "8 in 50"}))
+@pytest.mark.parametrize(
+    "name",
+    some_long(
+        sorted(multimodal.CASES.keys() - {"4 in 10", "8 in 50"}),
+        "8 in 5",
+        "frequency",
+        "spike and slab",
+    ),
+)
 def test_each_mode_has_its_share(name):
     case = multimodal.CASES[name]()
     result = sample(case, num_draws=1000)
@@ -133,7 +142,8 @@ CROWDED = {
 }
 
 
-@pytest.mark.parametrize("name", ["spikes", pytest.param("network", marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("name", CROWDED)
 def test_more_modes_than_can_be_held_get_a_warning_that_says_so(name):
     logdensity, size, args = CROWDED[name]
     start = np.random.default_rng(0).uniform(-2, 2, size)
@@ -148,6 +158,7 @@ def test_a_saved_file_with_modes_opens_and_resumes():
     assert abs(APART.z_score(longer.draws)) < ERRORS
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", [2, 4])
 def test_climbs_that_end_apart_in_one_skewed_valley_are_one_mode(seed):
     target = targets.load("poisson_gp")

@@ -14,6 +14,7 @@ import pytest
 from nbclient import NotebookClient
 
 import prlmc_jax
+from tests.marks import some_long
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
@@ -46,7 +47,7 @@ def kernel(tmp_path, monkeypatch):
 @pytest.mark.notebook
 @pytest.mark.parametrize(
     "path",
-    [*NOTEBOOKS[:-1], pytest.param(NOTEBOOKS[-1], marks=pytest.mark.long)],
+    some_long(NOTEBOOKS, NOTEBOOKS[0], *NOTEBOOKS[2:]),
     ids=lambda path: path.stem,
 )
 def test_a_notebook_runs_and_shows_what_it_claims(path, kernel, tmp_path):

@@ -7,13 +7,14 @@ import pytest
 
 import prlmc_jax
 from benchmarks import targets
+from tests.marks import some_long
 
 
 @pytest.mark.slow
 @pytest.mark.skipif(
     not os.environ.get("POSTERIORDB"), reason="Set POSTERIORDB to a clone of posteriordb."
 )
-@pytest.mark.parametrize("name", targets.POSTERIORDB)
+@pytest.mark.parametrize("name", some_long(targets.POSTERIORDB, "diamonds", "garch", "gp"))
 def test_a_real_posterior_is_quick_and_right(name):
     target = targets.load(name)
 

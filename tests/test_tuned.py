@@ -94,6 +94,7 @@ def test_a_replaced_position_is_where_the_chain_goes_on(standard):
     np.testing.assert_allclose(state.position, 50, atol=10)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("is_exact", [True, False])
 def test_a_traced_tuning_runs_the_kernel_that_its_warm_up_chose(standard, is_exact):
     """Only the accept step sees a jump."""

@@ -21,6 +21,7 @@ print(events.count("compile_requests_use_cache"), events.count("cache_hits"))
 """
 
 
+@pytest.mark.long
 def test_a_second_process_compiles_nothing(tmp_path):
     def requests_and_hits():
         command = [sys.executable, "-c", RUN, str(tmp_path)]

@@ -30,6 +30,7 @@ def test_each_kernel_has_one_loop_of_unknown_length_even_with_bends_and_modes():
         assert [each.primitive.name for each in equations(program)].count("while") == 1
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("devices", [None, 4])
 def test_a_long_run_waits_for_the_device_in_few_of_its_rounds(devices, monkeypatch):
     reads, device_get = [], jax.device_get

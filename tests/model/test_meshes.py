@@ -54,6 +54,7 @@ def test_data_on_an_explicit_mesh_stay_divided(logdensity, is_set, placements):
     assert placements == {(10, frozenset(jax.devices()))}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("devices", [None, 2])
 def test_a_mesh_that_is_set_does_no_harm(devices):
     with jax.set_mesh(jax.make_mesh((4,), ("rows",))):

@@ -14,6 +14,7 @@ from tests.expect import assert_near
 KEY = jax.random.key(0)
 
 
+@pytest.mark.long
 def test_what_the_sampler_adds_for_special_sites_is_taken_out_again():
     def model():
         numpyro.sample("count", dist.Poisson(numpyro.sample("rate", dist.Gamma(2.0, 1.0))), obs=6)

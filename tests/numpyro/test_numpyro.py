@@ -71,7 +71,7 @@ def test_sequential_chains_find_the_posterior(mcmc, assert_posterior):
     assert_posterior(draws)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_vectorized_chains_find_the_posterior_in_32_bits(assert_posterior):
     with jax.enable_x64(False), jax.debug_nans(True), jax.numpy_rank_promotion("raise"):
         mcmc = chains(PRKLMC(model), 4, chain_method="vectorized", num_warmup=0, num_samples=500)
@@ -204,23 +204,23 @@ def after_warmup():
     return run
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_new_key_takes_effect_from_the_first_draw(after_warmup):
     assert not np.isin(after_warmup(jax.random.key(1)), after_warmup(jax.random.key(2))).any()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_new_data_get_a_new_warm_up_before_the_first_draw(after_warmup):
     assert np.abs(after_warmup(mean=50.0) - 50).max() < 0.45
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_replaced_position_takes_effect_from_the_first_draw(after_warmup):
     above, below = (after_warmup(z={"x": x})[0] for x in jnp.array([0.3, -0.3]))
     assert above != below
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_unadjusted_draws_find_the_posterior_with_every_check_on(assert_posterior):
     with jax.debug_nans(True), jax.numpy_rank_promotion("raise"):
         mcmc = chains(PRKLMC(model, exact=False), 4, chain_method="vectorized", num_warmup=0)
@@ -330,7 +330,7 @@ def test_a_discrete_site_is_refused_by_name_without_funsor(monkeypatch):
         start(PRKLMC(mixture))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_discrete_site_is_summed_out_with_funsor(assert_mean):
     pytest.importorskip("funsor")
     mcmc = chains(PRKLMC(mixture), num_samples=4000)

@@ -85,6 +85,7 @@ def test_the_arguments_of_fit_add_offsets_and_response_parameters(caplog):
     xarray.testing.assert_allclose(model.predict(idata, inplace=False).posterior["p"], stored)
 
 
+@pytest.mark.long
 def test_a_hurdle_negative_binomial_is_sampled():
     counts = np.array([0, 0, 1, 2, 5])
     priors = {"Intercept": bambi.Prior("Normal", mu=1, sigma=0.5), "psi": 0.5}

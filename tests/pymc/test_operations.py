@@ -101,6 +101,7 @@ def test_a_while_loop_in_jax_is_differentiated_in_forward_mode():
     np.testing.assert_allclose(np.hstack(potential(np.array([0.5]))), -np.add(ROOTS, (4, 8)))
 
 
+@pytest.mark.long
 def test_importing_leaves_pytensors_conversions_as_they_are():
     script = """
 import pymc

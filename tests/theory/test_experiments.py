@@ -112,6 +112,7 @@ def test_the_error_falls_geometrically_with_q_to_a_floor_that_r_sets(name):
     assert wide[-1] < narrow[-1] * (256 / 4) ** errors.PAPER_SLOPES[name]
 
 
+@pytest.mark.long
 def test_the_quick_mode_writes_every_result_and_figure(tmp_path, capsys):
     main(["--quick", "--output", str(tmp_path)])
     for name in EXPERIMENTS:
