@@ -51,12 +51,13 @@ def row(name: str, ess: int, runs: list[Run]) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.accuracy", description=__doc__)
-    groups = [group for group in targets.GROUPS if group != "large"]
+    groups = "posteriordb", "posteriordb_hard", "ordinary", "hard"
     parser.add_argument("names", nargs="*", default=groups, help="of targets or of groups")
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--unadjusted", action="store_true", help="pass exact=False")
+    parser.add_argument("--max-rounds", type=int, default=100_000)
     options = parser.parse_args()
-    mode = {"exact": False} if options.unadjusted else {}
+    mode = {"exact": False if options.unadjusted else None, "max_rounds": options.max_rounds}
     try:
         names = targets.select(options.names)
     except (ValueError, FileNotFoundError) as error:

@@ -46,7 +46,10 @@ def describe_field(field: Field, names: list[str]) -> list[str]:
     """A sentence for the field, and one for each constraint on it."""
     scales, nodes = np.split(field.order, [len(field.root)])
     follows = f" that follows {_listed(_named(names, scales.tolist()))}" if len(scales) else ""
-    sums = [_named(names, nodes[members > 0].tolist()) for members in field.sums.members]
+    is_narrowed = field.sums.log_shrinks[:, 0] < 0  # The others only undo a step of the map.
+    sums = [
+        _named(names, nodes[members > 0].tolist()) for members in field.sums.members[is_narrowed]
+    ]
     return [
         f"{_subject(names, nodes)} a latent field{follows}",
         *(f"the sum of {_listed(members)} is constrained" for members in sums),

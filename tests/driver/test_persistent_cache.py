@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+import pytest
+
 # A funnel, so that the bend's programs are among those that must be found again.
 RUN = """
 import sys

@@ -29,6 +29,11 @@ def field_of(logdensity, size, args=(), **options):
         return finding.sparse(density_of(logdensity, args, **options), np.zeros((1, size)))
 
 
+def whitened(field, logdensity, args, u):
+    gradient = jax.vmap(jax.value_and_grad(lambda x: -logdensity(x, *args)))
+    return jax.jit(lambda field: field.evaluated(lambda x: Point(x, *gradient(x)), u))(field)
+
+
 @pytest.fixture(scope="module")
 def grid():
     target = fields.grid_map(13)
@@ -69,14 +74,20 @@ def test_the_map_has_the_inverse_and_the_volume_that_it_claims(grid):
     np.testing.assert_allclose(log_volume + field.log_scale, expected, rtol=1e-7)
 
 
+def test_a_constraint_does_not_let_the_field_swamp_its_hyperparameters_gradients(grid):
+    target, density = grid
+    field = finding.sparse(density, np.zeros((1, target.start.size)))
+    u = np.random.default_rng(5).normal(size=(64, target.start.size))
+    _, seen = whitened(field, target.logdensity, target.args, u)
+    assert np.std((seen.gradient - u)[:, :2], axis=0).max() < 2
+
+
 def test_a_walk_stays_whitened_as_its_scale_goes_to_zero():
     target = fields.local_level(300, step_sd=0.001)
     field = field_of(target.logdensity, 302, target.args)
-    gradient = jax.jit(jax.vmap(jax.value_and_grad(lambda x: -target.logdensity(x, *target.args))))
     u = np.random.default_rng(2).normal(size=(8, 302))
     u[:, 0] = -np.arange(8) * 2
-    pulled = jax.jit(lambda field, u: field.evaluated(lambda x: Point(x, *gradient(x)), u))
-    model, seen = pulled(field, u)
+    model, seen = whitened(field, target.logdensity, target.args, u)
     assert model.position[-1, 0] < -12
     assert np.std((seen.gradient - u)[:, len(field.root) :], axis=1).max() < 0.2
 
@@ -96,8 +107,7 @@ def test_links_that_are_hidden_at_the_start_are_found():
 
     field = field_of(logdensity, 130)
     u = np.random.default_rng(3).normal(size=(1, 130)) * (np.arange(130) >= len(field.root))
-    gradient = jax.vmap(jax.value_and_grad(lambda x: -logdensity(x)))
-    _, seen = jax.jit(lambda field: field.evaluated(lambda x: Point(x, *gradient(x)), u))(field)
+    _, seen = whitened(field, logdensity, (), u)
     assert np.std((seen.gradient - u)[0, len(field.root) :]) < 0.2
 
 

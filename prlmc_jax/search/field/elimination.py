@@ -116,33 +116,48 @@ def factored(plan: Plan, hessian: Hessian) -> Factor | None:
             levels.append((precision, slopes))
             matrix = csr_array(matrix[:start, :start] + coupling.T @ slopes)
         else:
-            with threads.enough_for(
-                matrix.shape[0] // 4
-            ):  # Threads go on spinning in the next round.
-                core, root, lowest = _definite(matrix.toarray(), diagonal[: matrix.shape[0]])
-            # Only a constraint may be what keeps the field from sliding.
-            is_definite = not damping and lowest > -1e-4 * len(hessian.sums)
-            return _constrained(Factor(core, root, levels[::-1], [], is_definite), hessian)
+            factor = _completed(matrix.toarray(), levels[::-1], hessian, diagonal)
+            return factor and factor._replace(is_definite=factor.is_definite and not damping)
     return None
 
 
-def _definite(core: np.ndarray, diagonal: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-    """The matrix with its eigenvalues made positive, its root, and the least of them or 1."""
+def _completed(
+    core: np.ndarray,
+    levels: list[tuple[np.ndarray, csr_array]],
+    hessian: Hessian,
+    scales: np.ndarray,
+) -> Factor | None:
+    """Factor the core, and add each sum by the formula of Sherman and Morrison.
+
+    A field may slide freely until its sum is constrained, and to take so large a move back would
+    magnify every error in its tables. So the part of the sum in the core is pinned meanwhile.
+    """
+    size = len(core)
+    pins = hessian.sums[hessian.sums[:, :size].any(axis=1)] * (np.arange(len(scales)) < size)
+    stiffness = 1 / (pins[:, :size] @ (1 / abs(core.diagonal())))
+    if len(pins):
+        core = core + pins[:, :size].T * stiffness @ pins[:, :size]
+    with threads.enough_for(size // 4):  # Threads would go on spinning in the next round.
+        definite, root = _definite(core, scales[:size])
+    factor = Factor(definite, root, levels, [], definite is core)
+    sums = 1.0 * np.vstack([hessian.sums, pins]), np.append(hessian.strengths, -stiffness)
+    for members, strength in zip(*sums, strict=True):
+        response = factor.solve(members)
+        variance = members @ response
+        if not 1 + strength * variance > 0:
+            return None
+        added = members, response / variance, (1 + strength * variance) ** -0.5
+        factor = factor._replace(sums=[*factor.sums, added])
+    return factor
+
+
+def _definite(core: np.ndarray, diagonal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The matrix itself, or one with its eigenvalues made positive; and its root."""
     try:
-        return core, np.linalg.cholesky(core), 1.0
+        return core, np.linalg.cholesky(core)
     except np.linalg.LinAlgError:
         scales = np.sqrt(np.maximum(diagonal, abs(core).max(axis=1) * _FLATTEST))
         values, vectors = np.linalg.eigh(core / np.outer(scales, scales))
         floor = _FLATTEST * max(abs(values).max(), 1)
         half = scales[:, None] * vectors * np.sqrt(np.maximum(abs(values), floor))
-        return half @ half.T, np.linalg.cholesky(half @ half.T), values[0]
-
-
-def _constrained(factor: Factor, hessian: Hessian) -> Factor:
-    """With each sum in turn, by the formula of Sherman and Morrison."""
-    for members, strength in zip(hessian.sums.astype(float), hessian.strengths, strict=True):
-        response = factor.solve(members)
-        variance = members @ response
-        added = members, response / variance, (1 + strength * variance) ** -0.5
-        factor = factor._replace(sums=[*factor.sums, added])
-    return factor
+        return half @ half.T, np.linalg.cholesky(half @ half.T)

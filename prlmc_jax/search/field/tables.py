@@ -63,6 +63,8 @@ def tabulated(split: Split, peak: Peak, walks: list[Walk]) -> Field:
     log_scale = middle["log_spreads"].sum() - np.log(center.law.root.diagonal()).sum()
     widths = np.append(np.linalg.inv(covariance).diagonal() ** -0.5, center.widths)
 
+    members = np.reshape([members for members, _, _ in center.law.sums], (-1, len(split.nodes)))
+
     def typed(array: Any) -> Array:
         return constant(np.array(array, order="C"), np.int32 if array.dtype.kind == "i" else float)
 
@@ -80,7 +82,7 @@ def tabulated(split: Split, peak: Peak, walks: list[Walk]) -> Field:
             Level(typed(np.maximum(each, 0)), typed(slopes))
             for each, slopes in zip(neighbours, table["slopes"], strict=True)
         ),
-        sums=Sums(*map(typed, (center.hessian.sums, table["gains"], table["log_shrinks"]))),
+        sums=Sums(*map(typed, (members, table["gains"], table["log_shrinks"]))),
         widths=typed(widths),
         log_scale=typed(log_scale + np.linalg.slogdet(root)[1]),
     )
