@@ -1,5 +1,6 @@
 """A run that the host watches: for its ESS and the clock, with progress, saves and Ctrl-C."""
 
+import functools
 import math
 import time
 from collections.abc import Callable, Iterator
@@ -105,11 +106,9 @@ class _Watcher:
 
     def drive(self) -> None:
         """Run to the end. If the chains prove slow, try a rival map, and keep the quicker."""
-        job = self._job
+        job, is_resumed = self._job, self._reached.store.is_resumed
         # Draws that the user already has are never dropped for the sake of a map.
-        if not self._paused(
-            lambda now: not self._reached.store.is_resumed and fields.is_slow(job, now)
-        ):
+        if not self._paused(None if is_resumed else functools.partial(fields.is_slow, job)):
             return
         first, slow = self._reached, self.run.reviewed
         rival = fields.rival(job, slow, lambda: job.has_time() and not self._interrupts.is_agreed())

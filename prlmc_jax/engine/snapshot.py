@@ -53,6 +53,12 @@ class Snapshot(NamedTuple):
         position, value, gradient = points
         return self._replace(positions=position, logdensities=-value, gradients=gradient)
 
+    def afresh(self, start: Array) -> "Snapshot":
+        """One that has spent the same rounds, and has learnt nothing."""
+        fresh = unsearched(self.key, len(self.positions), start, self.tuning.target_bias, 1)
+        tuning = fresh.tuning._replace(spacing=self.tuning.spacing)
+        return fresh._replace(tuning=tuning, rounds=self.rounds)
+
     def located(self) -> tuple[Array, Array]:
         """The chains' coordinates in the frame, and their modes."""
         # Multiples of the golden ratio are evenly spread, even among neighbouring chains.

@@ -6,6 +6,7 @@ import numpy as np
 
 from prlmc_jax.search.field import elimination
 from prlmc_jax.search.field.density import Density, Values
+from prlmc_jax.search.field.descent import descended
 from prlmc_jax.search.field.elimination import Factor
 from prlmc_jax.search.field.hessian import Differences, Hessian, Pattern
 
@@ -14,7 +15,6 @@ from prlmc_jax.search.field.hessian import Differences, Hessian, Pattern
 PRECISE, ROUGH = 1e-3, 3e-2
 _MARGIN = 100  # A descent aims this much closer, since it judges by another Hessian.
 _FEWEST_STEPS = 4  # between two Hessians
-_MULTIPLES = np.array([1, 0.3, 3, 0.05, 10, 0.005])  # of a step, as many as a round has room for
 
 
 class Conditional(NamedTuple):
@@ -66,11 +66,14 @@ class Split:
     ) -> list[Conditional]:
         """Descend from each start, at first by the Hessian of its guide, and then by its own."""
         points, found = self.density(starts), list(guides)
-        lanes, hessian_rounds = np.arange(len(starts)), self.density.rounds_for
+        lanes, colours = np.arange(len(starts)), self._differences.num_colours
         for _ in range(most_hessians):
-            steps = _FEWEST_STEPS + hessian_rounds(len(lanes) * self._differences.num_colours)
-            points = self._descended(points, [found[lane] for lane in lanes], steps, near / _MARGIN)
-            widths = np.array([found[lane].widths for lane in lanes])
+            steps = _FEWEST_STEPS + self.density.rounds_for(len(lanes) * colours)
+            present = [found[lane] for lane in lanes]
+            goals = near / _MARGIN + np.array([*map(self._blur, points.position, present)]) / 4
+            laws = [each.law for each in present]
+            points = descended(self.density, self.nodes, points, laws, goals, steps)
+            widths = np.array([each.widths for each in present])
             for lane, new in zip(lanes, self._measured(points, widths, near), strict=True):
                 found[lane] = new
             goes_on = [found[i].value == np.inf and found[i].factor is not None for i in lanes]
@@ -103,46 +106,3 @@ class Split:
         """The squared distance by which rounding alone keeps a position from the mode."""
         grains = self.density.epsilon * (4 * abs(position[self.nodes]) / guide.widths + 100)
         return float(grains @ grains)
-
-    def _descended(
-        self, points: Values, guides: list[Conditional], most_steps: int, goal: float
-    ) -> Values:
-        """Newton's steps by fixed Hessians, with the lengths of Barzilai and Borwein (1988)."""
-        position, value, gradient = (part.copy() for part in points)
-        slope, laws = gradient[:, self.nodes], [guide.law for guide in guides]
-        uphill = np.array([law.solve(row) for law, row in zip(laws, slope, strict=True)])
-        goals = goal + np.array([*map(self._blur, position, guides)]) / 4
-        lengths = np.ones(len(position))
-        for _ in range(most_steps):
-            distances = np.vecdot(slope, uphill)
-            lanes = np.flatnonzero(distances > goals)
-            if not len(lanes):
-                break
-            multiples = _MULTIPLES[: max(self.density.width // len(lanes), 1)]
-            tried = np.outer(lengths[lanes], multiples)
-            trials = np.repeat(position[lanes], len(multiples), axis=0)
-            trials[:, self.nodes] -= (tried[..., None] * uphill[lanes, None]).reshape(
-                tried.size, -1
-            )
-            found = self.density(trials)
-            is_finite = np.isfinite(found.value + found.gradient.sum(axis=1)).reshape(tried.shape)
-            gains = np.where(
-                is_finite, value[lanes, None] - found.value.reshape(tried.shape), -np.inf
-            )
-            gains[:, 0] += abs(gains[:, 0]) / 2 + self.density.rounding(
-                value[lanes]
-            )  # The favourite.
-            for row, (lane, best) in enumerate(
-                zip(lanes, np.nan_to_num(gains, nan=-np.inf).argmax(axis=1), strict=True)
-            ):
-                if not gains[row, best] >= 0:
-                    lengths[lane] = tried[row].min() / 4
-                    continue
-                trial = [part[row * len(multiples) + best] for part in found]
-                new = trial[2][self.nodes]
-                turned, change = laws[lane].solve(new), new - slope[lane]
-                ratio = -(change @ uphill[lane]) / (change @ (turned - uphill[lane]))
-                lengths[lane] = tried[row, best] * (min(ratio, 4) if ratio > 0 else 2)
-                position[lane], value[lane], gradient[lane] = trial
-                slope[lane], uphill[lane] = new, turned
-        return Values(position, value, gradient)
