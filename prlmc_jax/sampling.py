@@ -17,7 +17,7 @@ from prlmc_jax.engine.setup import Choice, Setup
 from prlmc_jax.engine.snapshot import unsearched
 from prlmc_jax.model.batching import Batching
 from prlmc_jax.model.layout import Layout, PyTree
-from prlmc_jax.model.potential import LogDensity, in_64_bits, potential_of
+from prlmc_jax.model.potential import LogDensity, potential_of
 from prlmc_jax.results.record import Form
 from prlmc_jax.results.result import Result, from_record, record_of
 from prlmc_jax.runtime import checks
@@ -111,10 +111,7 @@ def sample(
             form = Form(layout, split[1], choice, keep is None, keep)
             chains = num_chains or num_starts or widths.DEFAULT_CHAINS
             limits = num_draws, target_ess, max_rounds, deadline
-            widened = functools.partial(in_64_bits, logdensity_fn, form.layout, args)
-            job = request.make_job(
-                potential, widened, form, setup, chains, *limits, progress, checkpoint
-            )
+            job = request.make_job(potential, form, setup, chains, *limits, progress, checkpoint)
             snapshot = unsearched(key, setup.num_chains, points, target_bias, thinning)
             if checks.is_traced((snapshot, job.potential, job.recorder)):
                 return from_record(traced.sample(job, source, snapshot, points))
@@ -168,10 +165,7 @@ def resume(
         with own_rules():
             setup = Setup.of(*split, form.choice, batching.beside(potential))
             limits = num_draws, target_ess, last_round, deadline
-            widened = functools.partial(in_64_bits, logdensity_fn, form.layout, args)
-            job = request.make_job(
-                potential, widened, form, setup, chains, *limits, progress, checkpoint
-            )
+            job = request.make_job(potential, form, setup, chains, *limits, progress, checkpoint)
             if job.stored.leaves != Layout.of(draws.position, leading_axes=2).leaves:
                 raise ValueError("keep gives other shapes or types than the run's. Pass the same.")
             snapshot = starts.confirmed(job.potential, setup, snapshot)

@@ -126,3 +126,16 @@ def test_a_saved_field_of_version_4_opens_and_resumes():
         longer = prlmc_jax.resume(loaded, logdensity, args=args, keep=kept, target_ess=500)
     np.testing.assert_array_equal(longer.draws[:, :10], loaded.draws)
     assert_moments(longer.draws, *WALK.reference(), kurtosis=4, bias=0)
+
+
+@pytest.mark.long
+def test_a_density_with_a_callback_gets_its_field_in_32_bits():
+    def with_callback(p, y, is_seen):
+        y = jax.pure_callback(np.asarray, jax.ShapeDtypeStruct(y.shape, y.dtype), y)
+        return logdensity(p, y, is_seen)
+
+    with jax.enable_x64(False):
+        args = tuple(np.float32(part) for part in WALK.args)
+        result = prlmc_jax.sample(KEY, with_callback, START, args=args, target_ess=1000)
+    assert "latent field" in result.bends()[0]
+    check(result.draws)

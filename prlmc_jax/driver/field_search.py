@@ -7,14 +7,16 @@ from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
 from prlmc_jax.adaptation import review
 from prlmc_jax.driver.request import Job
 from prlmc_jax.engine.setup import Choice
 from prlmc_jax.engine.snapshot import Snapshot
-from prlmc_jax.model.batching import in_rounds
+from prlmc_jax.model.batching import Batching, in_rounds, lowered_round
+from prlmc_jax.model.widening import widened
 from prlmc_jax.runtime import streams
-from prlmc_jax.runtime.anywhere import Array, integer, select
+from prlmc_jax.runtime.anywhere import Array, constant, integer, select
 from prlmc_jax.search.field.density import Density, NoField
 from prlmc_jax.transport.field import Field
 
@@ -59,18 +61,24 @@ def _in_64_bits(job: Job, density: Density) -> Iterator[None]:
     """
     batching, width = job.setup.batching, density.width
     if density.dtype != np.float64 and batching.device.platform != "tpu":
+        half = max((batching.batch_size or width) // 2, 1)  # That needs the same memory.
+        halved = dataclasses.replace(batching, batch_size=half)
         with jax.enable_x64(True):
-            if (potential := job.widened()) is not None:
-                half = max((batching.batch_size or width) // 2, 1)  # That needs the same memory.
-                inputs = (
-                    batching.uploaded(potential),
-                    dataclasses.replace(batching, batch_size=half),
-                )
-                density.evaluate = functools.partial(in_rounds, *inputs, width)
+            potential = widened(job.potential)
+            if _compiles(potential, halved, (width, job.form.layout.size)):
+                density.evaluate = functools.partial(in_rounds, potential, halved, width)
                 density.dtype = np.float64
                 yield
                 return
     yield
+
+
+def _compiles(potential: Partial, batching: Batching, shape: tuple[int, int]) -> bool:
+    try:
+        lowered_round(potential, batching, constant(np.zeros(shape))).compile()
+    except Exception:  # JAX has no one error for a clash of types.
+        return False
+    return True
 
 
 def _begun(job: Job, snapshot: Snapshot, field: Field) -> Snapshot:

@@ -4,7 +4,6 @@ import dataclasses
 import math
 import os
 import time
-from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -37,7 +36,6 @@ class Job:
     """
 
     potential: Partial
-    widened: Callable[[], Partial | None]  # traces `potential.in_64_bits`
     recorder: Partial
     stored: Layout
     form: Form
@@ -74,7 +72,6 @@ class Job:
 
 def make_job(
     potential: Partial,
-    widened: Callable[[], Partial | None],
     form: Form,
     setup: Setup,
     num_chains: int,
@@ -108,7 +105,6 @@ def make_job(
     )
     return Job(
         potential=batching.uploaded(potential),
-        widened=widened,
         recorder=batching.uploaded(recorder),
         stored=stored,
         form=dataclasses.replace(form, spans_hosts=batching.spans_hosts),

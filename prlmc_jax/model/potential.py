@@ -70,18 +70,6 @@ def potential_of(logdensity_fn: LogDensity, layout: Layout, args: tuple[Any, ...
     return with_leading(stage(with_data, data, point), jax.tree.leaves(data))
 
 
-def in_64_bits(logdensity_fn: LogDensity, layout: Layout, args: tuple[Any, ...]) -> Partial | None:
-    """The potential of the same position in 64 bits, or None if the density insists on fewer.
-
-    It must be called with them enabled.
-    """
-    leaves = tuple(jax.ShapeDtypeStruct(leaf.shape, np.float64) for leaf in layout.leaves)
-    try:
-        return potential_of(logdensity_fn, Layout(layout.structure, leaves), args)
-    except Exception:  # Whatever the user's code raises, it has already worked as it was written.
-        return None
-
-
 def recorder_of(keep: Callable[[PyTree], PyTree] | None, layout: Layout) -> tuple[Partial, Layout]:
     """The function from a flat position to the leaves that are stored for it, and their layout."""
     point = jax.ShapeDtypeStruct((layout.size,), layout.dtype)

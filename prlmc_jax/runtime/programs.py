@@ -34,16 +34,17 @@ class Program:
     """A trace, called as `program(constants, *args)`. What is compiled from it dies with it."""
 
     def __init__(self, jaxpr: Jaxpr, output: Any) -> None:
+        self.jaxpr, self.output = jaxpr, output
         self._evaluate = functools.partial(_evaluate, jaxpr, output)
         self._jitted: dict[Hashable, Any] = {}
 
     @functools.cached_property
     def checksum(self) -> int:
-        return zlib.crc32(str(self._evaluate.args[0]).encode())
+        return zlib.crc32(str(self.jaxpr).encode())
 
     @functools.cached_property
     def work(self) -> int:
-        return _work(self._evaluate.args[0])
+        return _work(self.jaxpr)
 
     def __call__(self, constants: Constants, *args: Any) -> Any:
         return self._evaluate(constants, *args)
@@ -127,10 +128,18 @@ def shared(jaxpr: Jaxpr, output: Any) -> Program:
 def _evaluate(jaxpr: Jaxpr, output: Any, constants: Constants, *args: Any) -> Any:
     numbers, arrays = constants
     scalars = [] if numbers is None else jnp.unstack(numbers)
-    kinds = (variable.aval.dtype for variable in jaxpr.invars)  # type: ignore[attr-defined]
-    inputs = [*map(lax.convert_element_type, scalars, kinds), *arrays, *jax.tree.leaves(args)]
+    variables: Any = *jaxpr.constvars, *jaxpr.invars
+    kinds = (variable.aval.dtype for variable in variables)
+    inputs = list(map(lax.convert_element_type, scalars, kinds))
+    # Only in a program that has been widened do the arrays have other types.
+    inputs += [*map(_widened_to, arrays, kinds), *jax.tree.leaves(args)]
     count = len(jaxpr.constvars)
     return output.unflatten(jax.core.eval_jaxpr(jaxpr, inputs[:count], *inputs[count:]))
+
+
+def _widened_to(array: Any, dtype: Any) -> Any:
+    is_narrow = getattr(array, "dtype", None) in (np.float32, np.complex64) and array.dtype != dtype
+    return lax.convert_element_type(array, dtype) if is_narrow else array
 
 
 class _Fingerprint:

@@ -111,6 +111,19 @@ def test_links_that_are_hidden_at_the_start_are_found():
     assert np.std((seen.gradient - u)[0, len(field.root) :]) < 0.2
 
 
+def test_a_walk_with_heavy_tails_is_found_far_from_the_origin():
+    rng = np.random.default_rng(6)
+    y = 1000 + np.cumsum(5 * rng.normal(size=400)) + 20 * rng.standard_t(4, size=400)
+
+    def logdensity(position):
+        (step, noise), x = jnp.exp(position[:2]), position[2:]
+        prior = d.log_half_normal(position[:2], 50) + d.normal(x[1:], x[:-1], step)
+        return prior + d.student((y - x) / noise, 4, 0, 1) - 400 * position[1]
+
+    center = field_of(logdensity, 402).center
+    np.testing.assert_allclose(np.exp(center[:2]), [5, 20], rtol=0.5)
+
+
 def dense(x):
     return d.normal(jnp.cumsum(x))
 

@@ -13,6 +13,9 @@ from prlmc_jax.transport.field import Field
 from prlmc_jax.transport.frame import LARGEST_DENSE
 
 _MOST_REVISIONS = 3
+# Under scales that are far too small for the data, heavy tails give the field a mode at every
+# observation. A second climb begins with their logs this much higher.
+_SMOOTHER = 4.0
 _NUDGE = 0.01  # A factor that is exactly zero would hide what it multiplies.
 
 
@@ -33,7 +36,11 @@ def sparse(density: Density, starts: np.ndarray) -> Field:
     chosen = hyperparameters.guessed(density, pattern, start)
     if not len(chosen) and (len(start) <= LARGEST_DENSE or pattern.links.nnz == len(start)):
         raise NoField("an affine frame does as well")
-    split, peak = _revised(density, pattern, chosen, start)
+    try:
+        split, peak = _revised(density, pattern, chosen, start)
+    except NoField:
+        start[chosen] += _SMOOTHER
+        split, peak = _revised(density, pattern, chosen, start)
     if scouts.find_another_mode(split, peak, starts):
         raise NoField("there are several modes")
     return _tabulated(split, peak, pattern)
