@@ -93,14 +93,16 @@ def test_a_field_in_32_bits_on_devices_serves_a_users_own_compiled_loop():
 
 
 @pytest.mark.slow
-def test_a_short_walk_is_given_a_field_once_it_proves_slow_and_has_its_whole_lower_tail():
+def test_a_short_walk_is_given_a_field_once_it_proves_slow_and_has_both_lower_tails():
     target = fields.gappy_walk()
     start = target.random_start(0)
-    result = prlmc_jax.sample(KEY, target.logdensity, start, args=target.args, num_draws=2000)
+    result = prlmc_jax.sample(KEY, target.logdensity, start, args=target.args, num_draws=4000)
     assert "latent field" in result.bends()[0]
     mean, sd = target.reference()
     # The log of a scale that may be zero has an exponential tail, and no more than its kurtosis.
     assert_moments(result.draws[..., 0], mean[0], sd[0], kurtosis=9, bias=0)
+    # The noise may be zero too, if the steps are long. That far arm has 0.25% of the mass here.
+    assert result.draws[..., 1].min() < -2
 
 
 @pytest.mark.long

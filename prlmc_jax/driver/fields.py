@@ -11,16 +11,19 @@ import numpy as np
 from prlmc_jax.driver.field_search import charged, density_of, tried
 from prlmc_jax.driver.request import Job
 from prlmc_jax.driver.searching import searched
-from prlmc_jax.engine.snapshot import Snapshot
+from prlmc_jax.engine.snapshot import Snapshot, dealt
 from prlmc_jax.engine.tuning import LARGE_FIELD
 from prlmc_jax.runtime.anywhere import Array, integer
 from prlmc_jax.search.field import finding
 from prlmc_jax.search.field.elimination import LARGEST_CORE
 
-_PATIENCE = 120  # rounds of warm-up, after which a map has shown what it can do
+AGES = 120, 1000
+"""Rounds after which a map has shown what it can do, and then a failed search is repeated."""
+
 # The `pace` below which a field is sought, and that below which one is doubted. Models that a bend
 # suits have 0.35 or more. Thousands of coordinates that are slightly skewed leave a field 0.15.
 _SLOW, _HOPELESS = 0.3, 0.08
+_NUM_TYPICAL = 7  # positions of chains, from which a rival begins
 
 
 def is_tested_first(job: Job) -> bool:
@@ -35,9 +38,9 @@ def if_sparse(job: Job, snapshot: Snapshot, starts: Array) -> Snapshot:
     return tried(job, snapshot, finding.sparse, starts, job.has_time) if is_sparse else snapshot
 
 
-def is_ripe(snapshot: Snapshot) -> bool:
-    """Whether the tuning is old enough for its `pace` to be judged."""
-    return bool(snapshot.rounds >= snapshot.stages[0, 0] + _PATIENCE)
+def age(snapshot: Snapshot) -> int:
+    """The rounds since the first review."""
+    return int(snapshot.rounds - snapshot.stages[0, 0])
 
 
 def pace(snapshot: Snapshot) -> float:
@@ -61,8 +64,8 @@ def is_fresh(snapshot: Snapshot) -> bool:
 
 def rival(job: Job, snapshot: Snapshot, may_go_on: Callable[[], bool]) -> Snapshot:
     """A run that begins again with a field, or without its own; or this one, if none is found."""
-    typical = snapshot.positions[snapshot.logdensities.argsort()[[len(snapshot.positions) // 2]]]
+    typical = dealt(snapshot.positions, _NUM_TYPICAL)
     if snapshot.tuning.field is None:
         return tried(job, snapshot, finding.dense, typical, may_go_on)
     fresh, last_round = snapshot.afresh(typical[0]), integer(job.max_rounds)
-    return searched(job.potential, job.setup, fresh, typical, last_round, None, may_go_on)
+    return searched(job.potential, job.setup, fresh, typical[:1], last_round, None, may_go_on)

@@ -98,7 +98,7 @@ class _Watcher:
         self.ending = Ending.INTERRUPTED
         self._suspects = np.zeros(0, int)  # stored numbers that had the least ESS at the last look
         self._judge: Callable[[Snapshot], bool] | None = None
-        self._is_paused = False
+        self._age, self._is_paused = 0, False
 
     @property
     def run(self) -> Run:
@@ -106,22 +106,21 @@ class _Watcher:
 
     def drive(self) -> None:
         """Run to the end. If the chains prove slow, try a rival map, and keep the quicker."""
-        job, is_resumed = self._job, self._reached.store.is_resumed
+        job = self._job
         # Draws that the user already has are never dropped for the sake of a map.
-        if not self._paused(None if is_resumed else functools.partial(fields.is_slow, job)):
-            return
-        first, slow = self._reached, self.run.reviewed
-        rival = fields.rival(job, slow, lambda: job.has_time() and not self._interrupts.is_agreed())
-        rounds = rival.rounds
-        if fields.is_fresh(rival):
-            self._go_on_from(self._begun(stage.start(job.setup, rival)))
-            is_slower = self._paused(lambda now: fields.pace(now) < fields.pace(slow))
-            has_more = self._reached.store.num_draws > first.store.num_draws
-            if not is_slower and (has_more or self.ending is Ending.FINISHED):
+        for age in () if self._reached.store.is_resumed else fields.AGES:
+            if not self._paused(functools.partial(fields.is_slow, job), age):
                 return
-            rounds = self.run.rounds
-        run = first.run._replace(reviewed=slow._replace(rounds=rounds), rounds=rounds)
-        self._go_on_from(first._replace(run=run))
+            first, slow = self._reached, self.run.reviewed
+            rival = fields.rival(job, slow, self._may_go_on)
+            is_found = fields.is_fresh(rival)
+            if is_found and self._prevails(rival, first):
+                return
+            rounds = self.run.rounds if is_found else rival.rounds
+            run = first.run._replace(reviewed=slow._replace(rounds=rounds), rounds=rounds)
+            self._go_on_from(first._replace(run=run))
+            if is_found:
+                break
         self._paused(None)
 
     def next_stop(self, run: Run) -> tuple[Array, Array]:
@@ -145,7 +144,7 @@ class _Watcher:
         else:
             self._reached = self._begun(reviewed)
         is_reviewed = advanced.rounds == advanced.stage_end
-        if is_reviewed and self._judge is not None and fields.is_ripe(reviewed.reviewed):
+        if is_reviewed and self._judge is not None and fields.age(reviewed.reviewed) >= self._age:
             self._is_paused, self._judge = self._judge(reviewed.reviewed), None
         if self._bar.is_due():
             self.show(self._bar.lately(lambda: stopping.rough_ess(self._reached.store.by_walker())))
@@ -165,9 +164,20 @@ class _Watcher:
         phase = "sampling" if now.warm else "warm-up"
         self._bar.show(phase, count, self._goal, int(now.rounds), int(now.kept.divergences), ess)
 
-    def _paused(self, judge: Callable[[Snapshot], bool] | None) -> bool:
-        """Take stages to the end, or to the first ripe review if the `judge` says so there."""
-        job, self._judge, self._is_paused = self._job, judge, False
+    def _prevails(self, rival: Snapshot, first: _Reached) -> bool:
+        """Run from the rival, and to the end unless it proves slower than the `first` was."""
+        self._go_on_from(self._begun(stage.start(self._job.setup, rival)))
+        if self._paused(lambda now: fields.pace(now) < fields.pace(first.run.reviewed)):
+            return False
+        has_more = self._reached.store.num_draws > first.store.num_draws
+        return has_more or self.ending is Ending.FINISHED
+
+    def _may_go_on(self) -> bool:
+        return self._job.has_time() and not self._interrupts.is_agreed()
+
+    def _paused(self, judge: Callable[[Snapshot], bool] | None, age: int = fields.AGES[0]) -> bool:
+        """Take stages to the end, or to the first review at that `age` if the `judge` says so."""
+        job, self._judge, self._age, self._is_paused = self._job, judge, age, False
         loop.drive(job.potential, job.setup, self.run, integer(job.max_rounds), self, None)
         return self._is_paused
 

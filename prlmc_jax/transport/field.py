@@ -9,7 +9,7 @@ run along each hyperparameter. Any tables give an exact change of variables.
 Its coordinates u are in the order in which they are built. Inside, arrays end with points.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -19,6 +19,8 @@ import numpy as np
 from prlmc_jax.model.batching import Point
 from prlmc_jax.runtime.anywhere import Array, namespace
 from prlmc_jax.runtime.linalg import dot
+
+_LEAST_PRECISION = 1e-3  # of an additive core, as a share of what the product would give
 
 
 class Splines(NamedTuple):
@@ -43,6 +45,7 @@ class Core(NamedTuple):
     inverse_basis: Array
     center: Array  # (core,)
     log_stretches: Array  # (core, terms): each about zero, which undoes a non-centred form
+    is_additive: Array  # whether each hyperparameter governs a term of the precision by itself
 
     def position(self, terms: Array, z: Array) -> Array:
         growth, x = namespace(self, z).expm1(dot(self.log_stretches, terms)), dot(self.basis, z)
@@ -78,7 +81,7 @@ class Field(NamedTuple):
     splines: Splines
     spreads: Array  # (n,): of the innovations, at the center
     log_ratios: Array  # (k, n, K): by which each hyperparameter scales them
-    shifts: Array  # (k, n, K): and shifts them, after those that follow it have done so
+    shifts: Array  # (k, n, K): and shifts them, while the others are at the center
     core: Core
     levels: tuple[Level, ...]
     sums: Sums
@@ -91,16 +94,17 @@ class Field(NamedTuple):
         ordered = u.T
         offsets = dot(self.root, ordered[:count])
         weights = self.splines.weights(offsets)
-        terms, z = _terms(weights), self.spreads[:, None] * ordered[count:]
-        for shift, ratio in reversed(list(self._moves(weights))):
-            z = shift + ratio * z
+        terms, (shift, log_ratio) = _terms(weights), self._moved(weights)
+        z = shift + xp.exp(log_ratio) * self.spreads[:, None] * ordered[count:]
         x = self.core.position(terms, z[: len(self.core.basis)])
         for level in self.levels:
             own = z[len(x) : len(x) + len(level.neighbours)]
             x = xp.concatenate([x, own + _regression(level, terms, x)])
         for members, gains, log_shrinks in zip(*self.sums, strict=True):
             x = x + dot(gains, terms) * (xp.expm1(dot(log_shrinks, terms)) * dot(members, x))
-        return self.center + xp.concatenate([offsets, x])[self.places].T, self._log_volume(weights)
+        return self.center + xp.concatenate([offsets, x])[self.places].T, self._log_volume(
+            terms, log_ratio
+        )
 
     def coordinates(self, positions: Array) -> tuple[Array, Array]:
         """u, and the log of the map's volume there."""
@@ -114,10 +118,10 @@ class Field(NamedTuple):
         core, rest = xp.split(x, [len(self.core.basis)])
         rest = rest - xp.concatenate([x[:0], *means])
         z = xp.concatenate([self.core.coordinates(terms, core), rest])
-        for shift, ratio in self._moves(weights):
-            z = (z - shift) / ratio
+        shift, log_ratio = self._moved(weights)
+        z = (z - shift) / xp.exp(log_ratio)
         white = xp.linalg.solve(self.root, ordered[:count]), z / self.spreads[:, None]
-        return xp.concatenate(white).T, self._log_volume(weights)
+        return xp.concatenate(white).T, self._log_volume(terms, log_ratio)
 
     def evaluated(self, model: Callable[[Array], Point], u: Array) -> tuple[Point, Point]:
         """The `model` at these rows of u: in θ, and in u with the potential of u's own law."""
@@ -130,15 +134,44 @@ class Field(NamedTuple):
         """Rows of θ with the potential and its gradient, as u with those of its own law."""
         return self.evaluated(lambda _: points, self.coordinates(points.position)[0])[1]
 
-    def _moves(self, weights: Array) -> Iterator[tuple[Array, Array]]:
-        xp = namespace(self, weights)
-        for shifts, log_ratios, own in zip(self.shifts, self.log_ratios, weights, strict=True):
-            yield dot(shifts, own), xp.exp(dot(log_ratios, own))
+    def _moved(self, weights: Array) -> tuple[Array, Array]:
+        """The innovations' shift, and the log of their scaling, under all the hyperparameters."""
+        xp, size = namespace(self, weights), len(self.core.basis)
+        shifts, log_ratios = dot(self.shifts, weights), dot(self.log_ratios, weights)
+        shift, log_ratio = nested(shifts, log_ratios)
+        if len(weights) < 2:
+            return shift, log_ratio
+        own = added(shifts[:, :size], self.core.is_additive * log_ratios[:, :size])
+        shift, log_ratio = (
+            xp.concatenate([xp.where(self.core.is_additive, new, old[:size]), old[size:]])
+            for new, old in zip(own, (shift, log_ratio), strict=True)
+        )
+        return shift, log_ratio
 
-    def _log_volume(self, weights: Array) -> Array:
-        scaled = (self.log_ratios.sum(axis=1)[..., None] * weights).sum(axis=(0, 1))
+    def _log_volume(self, terms: Array, log_ratio: Array) -> Array:
         others = self.core.log_stretches.sum(axis=0) + self.sums.log_shrinks.sum(axis=0)
-        return scaled + dot(others, _terms(weights))
+        return log_ratio.sum(axis=0) + dot(others, terms)
+
+
+def nested(shifts: Array, log_ratios: Array) -> tuple[Array, Array]:
+    """Combine the hyperparameters along the first axis, each acting on what the later ones give.
+
+    So the first can shrink everything, as a scale that goes to zero must.
+    """
+    xp = namespace(shifts, log_ratios)
+    shift = log_ratio = xp.zeros(shifts.shape[1:], shifts.dtype)
+    for own_shift, own_log_ratio in zip(shifts, log_ratios, strict=True):
+        shift, log_ratio = shift + xp.exp(log_ratio) * own_shift, log_ratio + own_log_ratio
+    return shift, log_ratio
+
+
+def added(shifts: Array, log_ratios: Array) -> tuple[Array, Array]:
+    """Combine them as terms of a Gaussian's exponent. Then any scale may go to zero."""
+    xp = namespace(shifts, log_ratios)
+    precisions, product = xp.exp(-2 * log_ratios), xp.exp(-2 * log_ratios.sum(axis=0))
+    least = _LEAST_PRECISION * xp.minimum(product, 1)
+    total = xp.maximum(1 + (precisions - 1).sum(axis=0), least)
+    return (precisions * shifts).sum(axis=0) / total, -xp.log(total) / 2
 
 
 def _terms(weights: Array) -> Array:

@@ -26,13 +26,9 @@ def stretches(split: Split, walk: Walk, offset: float, unseen: Conditional) -> S
 
     def twist(logs: Stretches) -> float:
         """How far the knots beside the center are from sharing their eigenvectors."""
-        nearest, whitened = sorted(walk, key=abs)[1:3], []
-        for at in nearest[0], nearest[-1]:
-            half = scipy.linalg.solve_triangular(
-                center.root, _precision(walk, logs, at), lower=True
-            )
-            whitened.append(scipy.linalg.solve_triangular(center.root, half.T, lower=True))
-        product = whitened[0] @ whitened[1]
+        nearest = sorted(walk, key=abs)[1:3]
+        first, second = (center.whitened(_precision(walk, logs, nearest[i])) for i in (0, -1))
+        product = first @ second
         return float(np.linalg.norm(product - product.T))
 
     def miss(logs: Stretches) -> float:

@@ -68,6 +68,12 @@ class Factor(NamedTuple):
         shrinks = sum(np.log(shrink) for _, _, shrink in self.sums)
         return float(shrinks - precisions / 2 - np.log(self.root.diagonal()).sum())
 
+    def whitened(self, matrix: np.ndarray) -> np.ndarray:
+        """Another precision of the core, in coordinates in which this one is the identity."""
+        for _ in range(2):
+            matrix = scipy.linalg.solve_triangular(self.root, matrix, lower=True).T
+        return matrix
+
     def solve(self, gradient: np.ndarray) -> np.ndarray:
         """The covariance times a vector, or times the columns of a matrix."""
         innovations: list[np.ndarray] = []

@@ -13,6 +13,7 @@ from prlmc_jax.transport.field import Field
 from prlmc_jax.transport.frame import LARGEST_DENSE
 
 _MOST_REVISIONS = 3
+_VOTING_GRADIENTS = 1000  # Each row that votes takes two Hessians, so large models have few.
 # Under scales that are far too small for the data, heavy tails give the field a mode at every
 # observation. A second climb begins with their logs this much higher.
 _SMOOTHER = 4.0
@@ -47,16 +48,25 @@ def sparse(density: Density, starts: np.ndarray) -> Field:
 
 
 def dense(density: Density, typical: np.ndarray) -> Field:
-    """The field of any density with one mode, from a row that is `typical` of it."""
-    pattern = Pattern.dense(typical.size)
+    """The field of any density with one mode, from rows that are `typical` of it.
+
+    Away from the field's mode, some of its own coordinates pass for hyperparameters. They differ
+    from row to row, so the rows vote.
+    """
+    size = typical.shape[1]
+    pattern, votes = Pattern.dense(size), np.zeros(size)
     whole = Split(density, pattern, np.zeros(0, int))
-    known = whole.at(typical[0])
-    if known.factor is None:
-        raise NoField("the Hessian is not finite")
-    chosen = hyperparameters.overlooked(whole, known, pattern.is_hub)
+    voters = typical[: max(_VOTING_GRADIENTS // size, 1)]
+    for row in voters:
+        if (known := whole.at(row)).factor is not None:
+            votes[hyperparameters.overlooked(whole, known, pattern.is_hub)] += 1
+        if not votes.any():
+            break
+    chosen = np.argsort(-votes, stable=True)[: hyperparameters.MOST]
+    chosen = chosen[2 * votes[chosen] > len(voters)]
     if not len(chosen):
         raise NoField("there are no hyperparameters")
-    return _tabulated(*_revised(density, pattern, chosen, typical[0]), pattern)
+    return _tabulated(*_revised(density, pattern, chosen, np.median(typical, axis=0)), pattern)
 
 
 def _calmest(density: Density, start: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ MOST = 10  # Each move of their climb takes a Hessian for every pair of them.
 _NUM_PROBES = 31  # pairs, which with their center fit in a round of the usual width
 _SHORT = 0.25  # of a draw, so that the fourth derivative hardly shows
 _STEADY = 3.0  # a mean, in standard deviations, that only a sum of many like terms has
-_WORTH_ADDING, _WORTH_KEEPING = 0.6, 0.2  # leverages
+_WORTH_ADDING, _WORTH_KEEPING = 0.8, 0.2  # leverages
 
 
 def guessed(density: Density, pattern: Pattern, position: np.ndarray) -> np.ndarray:

@@ -13,7 +13,11 @@ from prlmc_jax.search.field.density import NoField
 
 # Hyperparameters are logs or logits, so lengths in their own units have a meaning.
 _FIRST_SPACING, _WIDEST_SPACING, _LONGEST_MOVE, _WIDEST_SD = 0.1, 0.5, 3.0, 2.0
-_CLOSE, _FAR = 0.5, 25.0  # squared distances from the peak, in standard deviations
+_CLOSE, _FAR = (
+    0.5,
+    25.0,
+)  # squared distances from the peak in sds, the first for each hyperparameter
+_SEPARATE = 0.2  # of what two hyperparameters would do together if their effects multiplied
 _MOST_MOVES = 30
 _HESSIANS_AFAR, _HESSIANS_NEARBY = 12, 3  # for each descent to the field's mode
 
@@ -23,6 +27,20 @@ class Peak(NamedTuple):
     covariance: np.ndarray  # of the hyperparameters
     spacing: np.ndarray
     above: list[Conditional]  # one `spacing` along each hyperparameter
+    corners: dict[tuple[int, int], Conditional]  # and along each pair
+
+    @property
+    def is_additive(self) -> bool:
+        """Whether the field is all core, with a term of its precision for each hyperparameter."""
+        law = self.center.law
+        if law.levels or not self.corners:
+            return False
+        changes = [law.whitened(each.law.core - law.core) for each in self.above]
+        return all(
+            np.linalg.norm(law.whitened(corner.law.core - law.core) - changes[a] - changes[b])
+            < _SEPARATE * np.linalg.norm(changes[a] @ changes[b]) + 1e-4
+            for (a, b), corner in self.corners.items()
+        )
 
     @property
     def sds(self) -> np.ndarray:
@@ -38,10 +56,10 @@ def climbed(split: Split, start: np.ndarray) -> Peak:
         raise NoField("the field has no mode")
     spacing = np.full(len(split.hyperparameters), _FIRST_SPACING)
     if not len(spacing):
-        return Peak(center, np.zeros((0, 0)), spacing, [])
+        return Peak(center, np.zeros((0, 0)), spacing, [], {})
 
     for _ in range(_MOST_MOVES):
-        slope, curvature, above = _derivatives(split, center, spacing)
+        slope, curvature, above, corners = _derivatives(split, center, spacing)
         if not np.isfinite(curvature).all():
             if spacing.max() < _FIRST_SPACING / 10:
                 break
@@ -49,13 +67,14 @@ def climbed(split: Split, start: np.ndarray) -> Peak:
             continue
         values, axes = np.linalg.eigh(curvature)
         covariance = axes / np.maximum(abs(values), _WIDEST_SD**-2) @ axes.T
-        peak, move = Peak(center, covariance, spacing, above), -covariance @ slope
+        peak, move = Peak(center, covariance, spacing, above, corners), -covariance @ slope
         distance = -move @ slope
         signal = max(1, 30 * split.density.rounding(center.value))
         spacing = np.minimum(np.sqrt(signal / abs(curvature.diagonal())), _WIDEST_SPACING)
-        if distance < _CLOSE and values[0] > -(_WIDEST_SD**-2):
+        is_close = distance < _CLOSE * len(move)
+        if is_close and values[0] > -(_WIDEST_SD**-2):
             return peak
-        if distance < _CLOSE:  # It is a saddle.
+        if is_close:  # It is a saddle.
             move = np.copysign((-values[0]) ** -0.5, -slope @ axes[:, 0]) * axes[:, 0]
         center = _along(split, center, move, distance)
         if center is peak.center and distance < _FAR:
@@ -67,8 +86,8 @@ def climbed(split: Split, start: np.ndarray) -> Peak:
 
 def _derivatives(
     split: Split, center: Conditional, spacing: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, list[Conditional]]:
-    """The marginal potential's gradient and Hessian by differences, and the points above."""
+) -> tuple[np.ndarray, np.ndarray, list[Conditional], dict[tuple[int, int], Conditional]]:
+    """The marginal potential's gradient and Hessian by differences, and the points of a `Peak`."""
     count, axes = len(spacing), np.diag(spacing)
     pairs = list(itertools.combinations(range(count), 2))
     offsets = np.vstack([axes, -axes, *(axes[a] + axes[b] for a, b in pairs)])
@@ -78,7 +97,8 @@ def _derivatives(
     second = np.diag(above + below)
     for (a, b), corner in zip(pairs, corners, strict=True):
         second[a, b] = second[b, a] = corner - above[a] - above[b]
-    return (above - below) / (2 * spacing), second / np.outer(spacing, spacing), found[:count]
+    slope, curvature = (above - below) / (2 * spacing), second / np.outer(spacing, spacing)
+    return slope, curvature, found[:count], dict(zip(pairs, found[2 * count :], strict=True))
 
 
 def _along(split: Split, center: Conditional, move: np.ndarray, distance: float) -> Conditional:

@@ -77,7 +77,10 @@ def tabulated(split: Split, peak: Peak, walks: list[Walk]) -> Field:
         spreads=typed(np.exp(middle["log_spreads"])),
         log_ratios=typed(by_axis(table["log_spreads"])),
         shifts=typed(by_axis(table["shifts"])),
-        core=Core(*map(typed, (basis, inverse_basis, core_center, table["log_stretches"]))),
+        core=Core(
+            *map(typed, (basis, inverse_basis, core_center, table["log_stretches"])),
+            constant(peak.is_additive),
+        ),
         levels=tuple(
             Level(typed(np.maximum(each, 0)), typed(slopes))
             for each, slopes in zip(neighbours, table["slopes"], strict=True)

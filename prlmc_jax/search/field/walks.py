@@ -21,7 +21,7 @@ Walk: TypeAlias = dict[float, Conditional]
 
 
 def walked(split: Split, peak: Peak) -> list[Walk]:
-    center, count = peak.center, len(peak.sds)
+    center, count, is_additive = peak.center, len(peak.sds), peak.is_additive
     walks: list[Walk] = [{0.0: center} for _ in range(count)]
     ends = [(axis, side, 0.0) for axis in range(count) for side in (-1, 1)]
     for number in range(_MOST_STEPS):
@@ -39,7 +39,9 @@ def walked(split: Split, peak: Peak) -> list[Walk]:
                 offset = last + side * steps[axis]
                 walks[axis][offset] = knot
                 is_inside = abs(offset) < _REACH * peak.sds[axis]
-                if knot.value < center.value + (_DEEPEST if is_inside else _DEPTH):
+                # With other scales making up for it, one that is added may go to zero after all.
+                is_tail = is_additive and knot.law.log_volume() < center.law.log_volume()
+                if is_tail or knot.value < center.value + (_DEEPEST if is_inside else _DEPTH):
                     ends.append((axis, side, offset))
     for walk, spacing, above in zip(walks, peak.spacing, peak.above, strict=True):
         if len(walk) == 1:
