@@ -13,10 +13,8 @@ from prlmc_jax.search.field.density import NoField
 
 # Hyperparameters are logs or logits, so lengths in their own units have a meaning.
 _FIRST_SPACING, _WIDEST_SPACING, _LONGEST_MOVE, _WIDEST_SD = 0.1, 0.5, 3.0, 2.0
-_CLOSE, _FAR = (
-    0.5,
-    25.0,
-)  # squared distances from the peak in sds, the first for each hyperparameter
+# Squared distances from the peak, in standard deviations. The first is for each hyperparameter.
+_CLOSE, _FAR = 0.5, 25.0
 _SEPARATE = 0.2  # of what two hyperparameters would do together if their effects multiplied
 _MOST_MOVES = 30
 _HESSIANS_AFAR, _HESSIANS_NEARBY = 12, 3  # for each descent to the field's mode

@@ -78,7 +78,10 @@ def tabulated(split: Split, peak: Peak, walks: list[Walk]) -> Field:
         log_ratios=typed(by_axis(table["log_spreads"])),
         shifts=typed(by_axis(table["shifts"])),
         core=Core(
-            *map(typed, (basis, inverse_basis, core_center, table["log_stretches"])),
+            typed(basis),
+            typed(inverse_basis),
+            typed(core_center),
+            typed(table["log_stretches"]),
             constant(peak.is_additive),
         ),
         levels=tuple(
