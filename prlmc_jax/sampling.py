@@ -114,7 +114,7 @@ def sample(
             job = request.make_job(potential, form, setup, chains, *limits, progress, checkpoint)
             snapshot = unsearched(key, setup.num_chains, points, target_bias, thinning)
             if checks.is_traced((snapshot, job.potential, job.recorder)):
-                return from_record(traced.sample(job, source, snapshot, points))
+                return from_record(traced.sample(job, potential, source, snapshot, points))
             return host.sample(job, source, snapshot, points)
 
 

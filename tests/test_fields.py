@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.special
+from numpyro.infer import MCMC
 
 import prlmc_jax
 from benchmarks.targets import fields, multilevel
 from prlmc_jax.driver import fields as choosing
+from prlmc_jax.numpyro import PRKLMC
 from tests.expect import ERRORS, assert_moments
 
 KEY, WALK = jax.random.key(0), fields.local_level(300, slice(100, 150))
@@ -90,6 +92,29 @@ def test_a_field_in_32_bits_on_devices_serves_a_users_own_compiled_loop():
         chains = jax.jit(jax.vmap(lambda key, x: prlmc_jax.run(key, algorithm, x, 200)[1]))
         draws = chains(jax.random.split(KEY, 16), positions)
     check(draws)
+
+
+@pytest.mark.long
+def test_under_jit_the_field_is_found_while_tracing():
+    def fit(key):
+        return prlmc_jax.sample(key, logdensity, START, args=WALK.args, num_draws=200)
+
+    result = jax.jit(fit)(KEY)
+    assert "latent field" in result.bends()[0]
+    assert result.warnings() == []
+    assert result.rounds < 500
+    check(result.draws)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("chain_method", ["sequential", "vectorized", "parallel"])
+def test_numpyros_mcmc_gets_the_field(chain_method):
+    kernel = PRKLMC(potential_fn=lambda p: -logdensity(p, *WALK.args))
+    options = {"num_chains": 4, "chain_method": chain_method, "progress_bar": False}
+    mcmc = MCMC(kernel, num_warmup=100, num_samples=1000, **options)
+    mcmc.run(KEY, init_params=jax.tree.map(lambda x: np.stack([x] * 4), START))
+    assert not mcmc.get_extra_fields()["diverging"].any()
+    check(mcmc.get_samples(group_by_chain=True))
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ import numpy as np
 from prlmc_jax.driver import collecting, fields, loop, starts, stopping
 from prlmc_jax.driver import width as widths
 from prlmc_jax.driver.checkpoint import Checkpoint
+from prlmc_jax.driver.field_search import Seeker
 from prlmc_jax.driver.interrupts import Interrupts
 from prlmc_jax.driver.progress import Bar
 from prlmc_jax.driver.random_starts import RandomStarts
@@ -42,15 +43,16 @@ def sample(job: Job, source: RandomStarts | None, snapshot: Snapshot, points: Ar
     with ThreadPoolExecutor() as pool:  # The programs compile side by side, and beside the search.
         batch = constant(np.tile(rows[:1], (setup.width, 1)))
         gradient = pool.submit(lowered_round(potential, setup.batching, batch).compile)
-        if fields.is_tested_first(job):  # A field would change the programs.
+        if fields.is_tested_first(setup, rows.shape[1]):  # A field would change the programs.
             widths.require_room(setup, job.form.layout, gradient.result())
-            snapshot = fields.if_sparse(job, snapshot, rows)
-        for compilation in stage.compilations(potential, setup, snapshot):
-            pool.submit(compilation)
+            seeker = Seeker(potential, setup, job.max_rounds, job.has_time)
+            snapshot = fields.if_sparse(seeker, snapshot, rows)
         if snapshot.tuning.field is None:
+            for compilation in stage.compilations(potential, setup, snapshot):
+                pool.submit(compilation)
             widths.require_room(setup, job.form.layout, gradient.result())
-            limits = integer(job.max_rounds), source, job.has_time
-            snapshot = searched(potential, setup, snapshot, rows, *limits)
+        last_round = integer(job.max_rounds)
+        snapshot = searched(potential, setup, snapshot, rows, last_round, source, job.has_time)
     if snapshot.has_bad_start:
         raise ValueError(starts.explain(potential, job.form.layout, points))
     return go_on(job, snapshot)
@@ -107,12 +109,13 @@ class _Watcher:
     def drive(self) -> None:
         """Run to the end. If the chains prove slow, try a rival map, and keep the quicker."""
         job = self._job
+        seeker = Seeker(job.potential, job.setup, job.max_rounds, self._may_go_on)
         # Draws that the user already has are never dropped for the sake of a map.
         for age in () if self._reached.store.is_resumed else fields.AGES:
-            if not self._paused(functools.partial(fields.is_slow, job), age):
+            if not self._paused(functools.partial(fields.is_slow, job.setup), age):
                 return
             first, slow = self._reached, self.run.reviewed
-            rival = fields.rival(job, slow, self._may_go_on)
+            rival = fields.rival(seeker, slow)
             is_found = fields.is_fresh(rival)
             if is_found and self._prevails(rival, first):
                 return

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from jax.tree_util import Partial
 
+from prlmc_jax.driver import field_search
 from prlmc_jax.driver.random_starts import RandomStarts
 from prlmc_jax.engine.setup import Setup
 from prlmc_jax.engine.snapshot import Snapshot
@@ -24,7 +25,12 @@ def searched(
     source: RandomStarts | None = None,
     has_time: Callable[[], bool] = lambda: True,
 ) -> Snapshot:
-    """Search from one row of `starts` or more, of which their `source` replaces bad ones."""
+    """Search from one row of `starts` or more, of which their `source` replaces bad ones.
+
+    A snapshot that has a field knows where the mass is already.
+    """
+    if snapshot.tuning.field is not None:
+        return field_search.begun(potential, setup, snapshot)
     xp, agreed = namespace(snapshot, starts), setup.batching.agreed
     evaluate = functools.partial(in_rounds, potential, setup.batching, setup.width)
     if source is not None:

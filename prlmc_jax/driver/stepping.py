@@ -14,7 +14,8 @@ import numpy as np
 from jax.tree_util import Partial
 
 from prlmc_jax.adaptation import bias, warmup
-from prlmc_jax.driver import loop
+from prlmc_jax.driver import fields, loop
+from prlmc_jax.driver.field_search import Seeker
 from prlmc_jax.driver.searching import searched
 from prlmc_jax.engine import ring, stage
 from prlmc_jax.engine.round import Draw
@@ -105,7 +106,10 @@ def begin(
 
     If anything is traced there is none yet, and the first draw sees to it.
     """
-    run = _endless(plan, unsearched(key, plan.num_chains, starts, target_bias, 1))
+    first = unsearched(key, plan.num_chains, starts, target_bias, 1)
+    run = _endless(
+        plan, fields.if_sparse(Seeker(potential, plan.setup(), max_rounds), first, starts)
+    )
     counts = integer(max(num_warmup, _FEWEST_TUNING_DRAWS // plan.num_chains)), integer(max_rounds)
     stepper = Stepper(plan, run, *counts, starts, starts, constant(0, np.uint32), FALSE, FALSE)
     if is_traced((potential, key, starts)):
@@ -173,7 +177,12 @@ def _tuned(
     potential: Partial, stepper: Stepper, checksum: Array, key: Array, starts: Array
 ) -> Tuned:
     plan, setup, last_round = stepper.plan, stepper.plan.setup(), stepper.max_rounds
-    first = unsearched(key, setup.num_chains, starts, stepper.run.reviewed.tuning.target_bias, 1)
+    known = stepper.run.reviewed
+    first = unsearched(key, setup.num_chains, starts, known.tuning.target_bias, 1)
+    if known.tuning.field is not None:  # It gives the state its shape, so new data keep it.
+        first = first._replace(tuning=first.tuning.around(known.tuning.field))
+    # The rounds of the search for a field count towards the first tuning.
+    first = first._replace(rounds=known.rounds * (stepper.checksum == 0))
     run = stage.start(setup, searched(potential, setup, first, starts, last_round))
     tuner = _Tuner(setup, stepper.num_warmup)
     run, is_settled = loop.drive(potential, setup, run, last_round, tuner, FALSE)
@@ -183,7 +192,8 @@ def _tuned(
 
 
 def _endless(plan: Plan, snapshot: Snapshot) -> Run:
-    if snapshot.tuning.mixture is None:  # All of a stepper's states must have one structure.
+    # All of a stepper's states must have one structure.
+    if snapshot.tuning.mixture is None and snapshot.tuning.field is None:
         mixture = Mixture.idle(snapshot.tuning.hottest)
         snapshot = snapshot._replace(tuning=snapshot.tuning._replace(mixture=mixture))
     snapshot = snapshot._replace(stage_length=integer(MOST_ROUNDS) - snapshot.rounds)

@@ -1,7 +1,7 @@
 """A whole run as one JAX program, for a call under `jit` or `vmap`.
 
 It gives the same draws as on the host, up to rounding. Only the host can watch the ESS or the
-clock, show progress, save and be interrupted.
+clock, show progress, save, be interrupted, and look for a latent field once a run proves slow.
 """
 
 import dataclasses
@@ -10,8 +10,10 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
-from prlmc_jax.driver import collecting, loop, store
+from prlmc_jax.driver import collecting, fields, loop, store
+from prlmc_jax.driver.field_search import Seeker
 from prlmc_jax.driver.random_starts import RandomStarts
 from prlmc_jax.driver.request import Job
 from prlmc_jax.driver.searching import searched
@@ -25,8 +27,13 @@ from prlmc_jax.runtime import programs
 from prlmc_jax.runtime.anywhere import Array, integer, select
 
 
-def sample(job: Job, source: RandomStarts | None, snapshot: Snapshot, starts: Array) -> Record:
-    """Search, warm up and collect `job.num_draws` draws. Those that are not reached stay NaN."""
+def sample(
+    job: Job, given: Partial, source: RandomStarts | None, snapshot: Snapshot, starts: Array
+) -> Record:
+    """Search, warm up and collect `job.num_draws` draws. Those that are not reached stay NaN.
+
+    The job's potential is traced, where the `given` one may not be.
+    """
     if job.num_draws is None or job.checkpoint is not None or job.deadline is not None:
         raise ValueError(
             "target_ess, max_seconds and checkpoint do not work under jit or vmap, which fix "
@@ -36,6 +43,7 @@ def sample(job: Job, source: RandomStarts | None, snapshot: Snapshot, starts: Ar
     # Inside jit every array is a tracer, which tells the code that runs anywhere where it is.
     program = jax.jit(functools.partial(_sampled, _Collector(job, job.num_draws), source))
     starts = starts.reshape(-1, starts.shape[-1])
+    snapshot = fields.if_sparse(Seeker(given, job.setup, job.max_rounds), snapshot, starts)
     return job.record(job.setup.kernels[-1], *program(snapshot, starts, integer(job.max_rounds)))
 
 

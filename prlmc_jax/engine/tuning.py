@@ -41,7 +41,7 @@ class Tuning(NamedTuple):
 
     def around(self, field: Field) -> "Tuning":
         """With this field, and a frame and a bend that do nothing yet."""
-        origin = constant(np.zeros_like(field.center))
+        origin = constant(np.zeros(field.center.shape, field.center.dtype))
         frame = frames.unit(origin, is_dense=len(origin) <= LARGE_FIELD)
         bend = bends.straight(origin if frame.is_dense else origin[: max(len(field.root), 2)])
         return self._replace(frame=frame, bend=bend, field=field)
