@@ -12,6 +12,7 @@ from prlmc_jax.engine.setup import Choice, Setup
 from prlmc_jax.model.batching import Batching, Point
 from prlmc_jax.results.result import from_record, record_of
 from prlmc_jax.search import laplace
+from prlmc_jax.transport import frame as frames
 from prlmc_jax.transport.frame import Frame
 from tests.expect import assert_moments
 
@@ -53,7 +54,8 @@ def test_a_chain_that_is_found_there_later_is_moved_and_its_draws_are_dropped():
 
 
 def test_a_flung_chain_is_lost_even_among_comparable_modes():
-    owners = Owners(Setup.of(3, 1, Choice.PICARD, Batching()), np.False_, np.zeros(2))
+    frame = frames.unit(np.zeros(2), is_dense=True)
+    owners = Owners(Setup.of(3, 1, Choice.PICARD, Batching()), np.False_, frame)
     is_flung, ones = np.array([False, False, True]), np.ones((len(owners.chains()), 2))
     points = Point(ones, owners.by_point(np.array([0.0, 40.0, 0.0])), ones)
     weights = owners.by_point(1.0 * ~is_flung)
