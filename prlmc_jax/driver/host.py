@@ -99,8 +99,9 @@ class _Watcher:
         self._began, self._rounds_a_second = time.monotonic(), 0.0
         self.ending = Ending.INTERRUPTED
         self._suspects = np.zeros(0, int)  # stored numbers that had the least ESS at the last look
-        self._judge: Callable[[Snapshot], bool] | None = None
-        self._age, self._is_paused = 0, False
+        self._judge: Callable[[Snapshot], bool] = lambda _: False
+        self._ages: list[int] = []
+        self._is_paused = False
 
     @property
     def run(self) -> Run:
@@ -111,9 +112,8 @@ class _Watcher:
         job = self._job
         seeker = Seeker(job.potential, job.setup, job.max_rounds, self._may_go_on)
         # Draws that the user already has are never dropped for the sake of a map.
-        for age in () if self._reached.store.is_resumed else fields.AGES:
-            if not self._paused(functools.partial(fields.is_slow, job.setup), age):
-                return
+        ages = [] if self._reached.store.is_resumed else list(fields.AGES)
+        while self._paused(functools.partial(fields.is_slow, job.setup), ages):
             first, slow = self._reached, self.run.reviewed
             rival = fields.rival(seeker, slow)
             is_found = fields.is_fresh(rival)
@@ -123,8 +123,7 @@ class _Watcher:
             run = first.run._replace(reviewed=slow._replace(rounds=rounds), rounds=rounds)
             self._go_on_from(first._replace(run=run))
             if is_found:
-                break
-        self._paused(None)
+                ages.clear()
 
     def next_stop(self, run: Run) -> tuple[Array, Array]:
         ending = self._ending()
@@ -147,8 +146,9 @@ class _Watcher:
         else:
             self._reached = self._begun(reviewed)
         is_reviewed = advanced.rounds == advanced.stage_end
-        if is_reviewed and self._judge is not None and fields.age(reviewed.reviewed) >= self._age:
-            self._is_paused, self._judge = self._judge(reviewed.reviewed), None
+        if is_reviewed and self._ages and fields.age(reviewed.reviewed) >= self._ages[0]:
+            del self._ages[0]
+            self._is_paused = self._judge(reviewed.reviewed)
         if self._bar.is_due():
             self.show(self._bar.lately(lambda: stopping.rough_ess(self._reached.store.by_walker())))
         if self._checkpoint is not None and self._checkpoint.is_due():
@@ -170,7 +170,8 @@ class _Watcher:
     def _prevails(self, rival: Snapshot, first: _Reached) -> bool:
         """Run from the rival, and to the end unless it proves slower than the `first` was."""
         self._go_on_from(self._begun(stage.start(self._job.setup, rival)))
-        if self._paused(lambda now: fields.pace(now) < fields.pace(first.run.reviewed)):
+        bar = fields.pace(first.run.reviewed)
+        if self._paused(lambda now: fields.pace(now) < bar, [fields.AGES[0]]):
             return False
         has_more = self._reached.store.num_draws > first.store.num_draws
         return has_more or self.ending is Ending.FINISHED
@@ -178,9 +179,12 @@ class _Watcher:
     def _may_go_on(self) -> bool:
         return self._job.has_time() and not self._interrupts.is_agreed()
 
-    def _paused(self, judge: Callable[[Snapshot], bool] | None, age: int = fields.AGES[0]) -> bool:
-        """Take stages to the end, or to the first review at that `age` if the `judge` says so."""
-        job, self._judge, self._age, self._is_paused = self._job, judge, age, False
+    def _paused(self, judge: Callable[[Snapshot], bool], ages: list[int]) -> bool:
+        """Take stages to the end, unless the `judge` says to pause.
+
+        It is asked at the first review after each of the `ages`, which then leaves that list.
+        """
+        job, self._judge, self._ages, self._is_paused = self._job, judge, ages, False
         loop.drive(job.potential, job.setup, self.run, integer(job.max_rounds), self, None)
         return self._is_paused
 

@@ -1,5 +1,7 @@
 """From a density to the map of its latent field."""
 
+import contextlib
+
 import numpy as np
 
 from prlmc_jax.runtime.anywhere import constant
@@ -9,6 +11,7 @@ from prlmc_jax.search.field.density import Density, NoField
 from prlmc_jax.search.field.elimination import LARGEST_CORE
 from prlmc_jax.search.field.hessian import Pattern
 from prlmc_jax.search.field.marginal import Peak
+from prlmc_jax.search.field.walks import Walk
 from prlmc_jax.transport.field import Field
 from prlmc_jax.transport.frame import LARGEST_DENSE
 
@@ -93,8 +96,24 @@ def _revised(
     return split, peak
 
 
+def _walked(split: Split, peak: Peak, pattern: Pattern) -> tuple[Split, Peak, list[Walk]]:
+    """Walk out to the knots; and again with one more hyperparameter, if that clears the way."""
+    knots = walks.walked(split, peak)
+    if dead_ends := walks.dead_ends(knots):
+        added = hyperparameters.culprit(split, dead_ends[0], pattern.is_hub)
+        if len(added):
+            with contextlib.suppress(NoField):
+                wider = Split(split.density, pattern, np.append(split.hyperparameters, added))
+                new_peak = marginal.climbed(wider, peak.center.position)
+                new_knots = walks.walked(wider, new_peak)
+                if len(walks.dead_ends(new_knots)) < len(dead_ends):
+                    return wider, new_peak, new_knots
+    return split, peak, knots
+
+
 def _tabulated(split: Split, peak: Peak, pattern: Pattern) -> Field:
-    density, knots, center = split.density, walks.walked(split, peak), peak.center
+    split, peak, knots = _walked(split, peak, pattern)
+    density, center = split.density, peak.center
     ends = [center, *(walk[end(walk)] for walk in knots for end in (min, max))]
     # A coefficient that is near zero at the start, such as a persistence, hides links.
     if not pattern.is_hub.all() and not sparsity.holds(density, ends, split.nodes):

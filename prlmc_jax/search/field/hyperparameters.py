@@ -30,7 +30,9 @@ def guessed(density: Density, pattern: Pattern, position: np.ndarray) -> np.ndar
     return best[steadiness[best] > _STEADY]
 
 
-def overlooked(split: Split, known: Conditional, is_eligible: np.ndarray) -> np.ndarray:
+def overlooked(
+    split: Split, known: Conditional, is_eligible: np.ndarray, least: float = _WORTH_ADDING
+) -> np.ndarray:
     """Nodes of the field that have leverage. Each is held fixed while the next is sought."""
     density, nodes, law = split.density, split.nodes, known.law
     draws = law.draws(density.rng, 8 * _NUM_PROBES)
@@ -44,7 +46,7 @@ def overlooked(split: Split, known: Conditional, is_eligible: np.ndarray) -> np.
         responses = law.solve(even) - held @ (held.T @ even)
         leverage = np.nan_to_num(responses.std(axis=1) / draws.std(axis=1)) * is_eligible
         best = leverage.argmax()
-        if leverage[best] < _WORTH_ADDING:
+        if leverage[best] < least:
             break
         column = law.solve(1.0 * (np.arange(len(nodes)) == best)) - held @ held[best]
         held = np.column_stack([held, column / np.sqrt(column[best])])
@@ -52,6 +54,14 @@ def overlooked(split: Split, known: Conditional, is_eligible: np.ndarray) -> np.
         is_eligible[best] = False
         found.append(nodes[best])
     return np.array(found, int)
+
+
+def culprit(split: Split, last: Conditional, is_eligible: np.ndarray) -> np.ndarray:
+    """The node, if any, that is likeliest to have left the field with no mode beyond this one.
+
+    A scale among the nodes does so where it may be zero, as the mode then slides down its funnel.
+    """
+    return overlooked(split, last, is_eligible, _WORTH_KEEPING)[:1]
 
 
 def needed(split: Split, peak: Peak) -> np.ndarray:

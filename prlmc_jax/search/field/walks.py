@@ -49,6 +49,12 @@ def walked(split: Split, peak: Peak) -> list[Walk]:
     return [dict(sorted(walk.items())) for walk in walks]
 
 
+def dead_ends(walks: list[Walk]) -> list[Conditional]:
+    """The last knots of walks that found no further mode while they were still among the mass."""
+    ends = ((walk[0], walk[end(walk)]) for walk in walks for end in (min, max))
+    return [last for center, last in ends if last.value < center.value + _DEPTH / 2]
+
+
 def splines(walks: list[Walk]) -> Splines:
     """Hermite's cubics, which read only nearby knots: far ones may be a million times larger."""
     count = max(map(len, walks), default=1)
