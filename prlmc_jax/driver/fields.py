@@ -19,8 +19,11 @@ from prlmc_jax.runtime.checks import is_inside_transformation, is_traced
 from prlmc_jax.search.field import finding
 from prlmc_jax.search.field.elimination import LARGEST_CORE
 
-AGES = 120, 1000
-"""Rounds after which a map has shown what it can do, and then a failed search is repeated."""
+AGES = 120, 240, 480, 1000
+"""Rounds after which a map is judged. By the first it has shown what it can do.
+
+Its pace may yet fall, as the chains find a tail. A search that fails is repeated at the last.
+"""
 
 # The `pace` below which a field is sought, and that below which one is doubted. Models that a bend
 # suits have 0.35 or more. Thousands of coordinates that are slightly skewed leave a field 0.15.

@@ -122,8 +122,7 @@ class _Watcher:
             rounds = self.run.rounds if is_found else rival.rounds
             run = first.run._replace(reviewed=slow._replace(rounds=rounds), rounds=rounds)
             self._go_on_from(first._replace(run=run))
-            if is_found:
-                ages.clear()
+            ages = [] if is_found else ages[-1:]
 
     def next_stop(self, run: Run) -> tuple[Array, Array]:
         ending = self._ending()

@@ -38,6 +38,28 @@ class Splines(NamedTuple):
         return (a + t * (b + t * (c + t * d))).mT
 
 
+class Tails(NamedTuple):
+    """Each hyperparameter's offset is v + rate · v · |v|, with a rate for each side.
+
+    The log of a scale that may be zero has an exponential tail, and so that of its v is Gaussian.
+    """
+
+    lower: Array  # (k,)
+    upper: Array
+
+    def offsets(self, v: Array) -> Array:
+        return v * (1 + self._growth(v))
+
+    def inverse(self, offsets: Array) -> Array:
+        return 2 * offsets / (1 + namespace(self, offsets).sqrt(1 + 4 * self._growth(offsets)))
+
+    def log_volume(self, v: Array) -> Array:
+        return namespace(self, v).log1p(2 * self._growth(v)).sum(axis=0)
+
+    def _growth(self, v: Array) -> Array:
+        return v * namespace(self, v).where(v < 0, -self.lower[:, None], self.upper[:, None])
+
+
 class Core(NamedTuple):
     """The coordinates that are built first, all at once."""
 
@@ -78,6 +100,7 @@ class Field(NamedTuple):
     places: Array  # (p,): the inverse of that permutation
     center: Array  # (p,)
     root: Array  # (k, k): of the hyperparameters' covariance
+    tails: Tails
     splines: Splines
     spreads: Array  # (n,): of the innovations, at the center
     log_ratios: Array  # (k, n, K): by which each hyperparameter scales them
@@ -92,7 +115,8 @@ class Field(NamedTuple):
         """θ, and the log of the map's volume there."""
         xp, count = namespace(self, u), len(self.root)
         ordered = u.T
-        offsets = dot(self.root, ordered[:count])
+        v = dot(self.root, ordered[:count])
+        offsets = self.tails.offsets(v)
         weights = self.splines.weights(offsets)
         terms, (shift, log_ratio) = _terms(weights), self._moved(weights)
         z = shift + xp.exp(log_ratio) * self.spreads[:, None] * ordered[count:]
@@ -102,9 +126,8 @@ class Field(NamedTuple):
             x = xp.concatenate([x, own + _regression(level, terms, x)])
         for members, gains, log_shrinks in zip(*self.sums, strict=True):
             x = x + dot(gains, terms) * (xp.expm1(dot(log_shrinks, terms)) * dot(members, x))
-        return self.center + xp.concatenate([offsets, x])[self.places].T, self._log_volume(
-            terms, log_ratio
-        )
+        positions = self.center + xp.concatenate([offsets, x])[self.places].T
+        return positions, self._log_volume(v, terms, log_ratio)
 
     def coordinates(self, positions: Array) -> tuple[Array, Array]:
         """u, and the log of the map's volume there."""
@@ -120,8 +143,9 @@ class Field(NamedTuple):
         z = xp.concatenate([self.core.coordinates(terms, core), rest])
         shift, log_ratio = self._moved(weights)
         z = (z - shift) / xp.exp(log_ratio)
-        white = xp.linalg.solve(self.root, ordered[:count]), z / self.spreads[:, None]
-        return xp.concatenate(white).T, self._log_volume(terms, log_ratio)
+        v = self.tails.inverse(ordered[:count])
+        white = xp.linalg.solve(self.root, v), z / self.spreads[:, None]
+        return xp.concatenate(white).T, self._log_volume(v, terms, log_ratio)
 
     def evaluated(self, model: Callable[[Array], Point], u: Array) -> tuple[Point, Point]:
         """The `model` at these rows of u: in θ, and in u with the potential of u's own law."""
@@ -148,9 +172,9 @@ class Field(NamedTuple):
         )
         return shift, log_ratio
 
-    def _log_volume(self, terms: Array, log_ratio: Array) -> Array:
+    def _log_volume(self, v: Array, terms: Array, log_ratio: Array) -> Array:
         others = self.core.log_stretches.sum(axis=0) + self.sums.log_shrinks.sum(axis=0)
-        return log_ratio.sum(axis=0) + dot(others, terms)
+        return self.tails.log_volume(v) + log_ratio.sum(axis=0) + dot(others, terms)
 
 
 def nested(shifts: Array, log_ratios: Array) -> tuple[Array, Array]:

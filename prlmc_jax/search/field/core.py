@@ -7,12 +7,14 @@ import scipy.linalg
 
 from prlmc_jax.runtime.anywhere import constant
 from prlmc_jax.search.field.conditional import Conditional, Split
+from prlmc_jax.search.field.marginal import Peak
 from prlmc_jax.search.field.walks import Walk, splines
 
 Stretches: TypeAlias = dict[float, np.ndarray]
 """For each knot of a walk, the logs of the factors by which the core's coordinates have grown."""
 
 _UNNOTICED = 0.05  # an error in the interpolated mean, in standard deviations
+_SAY = 1e-6  # of the center's precision, which must still settle what no term touches
 
 
 def stretches(split: Split, walk: Walk, offset: float, unseen: Conditional) -> Stretches:
@@ -42,15 +44,33 @@ def stretches(split: Split, walk: Walk, offset: float, unseen: Conditional) -> S
     return some if helps else none
 
 
-def basis(center: Conditional, walks: list[Walk], logs: list[Stretches]) -> np.ndarray:
+def basis(peak: Peak, walks: list[Walk], logs: list[Stretches]) -> np.ndarray:
     """Columns that whiten the core at the center, and keep it diagonal at the ends of the walks.
 
     That is exact for a precision A + f(h)·B, by the generalised eigenvectors of A and B.
     """
-    turn = np.zeros_like(center.law.core)
-    for walk, own in zip(walks, logs, strict=True):
-        turn += _precision(walk, own, min(walk)) - _precision(walk, own, max(walk))
-    columns: np.ndarray = scipy.linalg.eigh(turn, center.law.core)[1]
+    law = peak.center.law
+    turns = [
+        law.whitened(_precision(walk, own, min(walk)) - _precision(walk, own, max(walk)))
+        for walk, own in zip(walks, logs, strict=True)
+    ]
+    axes = _separating(turns) if peak.is_additive else np.linalg.eigh(sum(turns, 0 * law.core))[1]
+    columns: np.ndarray = scipy.linalg.solve_triangular(law.root, axes, trans="T", lower=True)
+    return columns
+
+
+def _separating(terms: list[np.ndarray]) -> np.ndarray:
+    """Unit columns that diagonalise two terms at once, and more of them as far as may be.
+
+    What a term leaves free, as a walk's steps do its level, must be a column exactly. Otherwise it
+    would shrink with that term's scale. So the rest of the precision gets almost no say.
+    """
+    shares = [
+        axes * abs(each / abs(each).max()) @ axes.T for each, axes in map(np.linalg.eigh, terms)
+    ]
+    weighted = sum(weight * share for weight, share in enumerate(shares, 1))
+    axes = scipy.linalg.eigh(weighted, sum(shares, _SAY * np.eye(len(terms[0]))))[1]
+    columns: np.ndarray = axes / np.linalg.norm(axes, axis=0)
     return columns
 
 

@@ -10,7 +10,7 @@ from prlmc_jax.runtime.anywhere import Array, constant
 from prlmc_jax.search.field import core
 from prlmc_jax.search.field.conditional import Conditional, Split
 from prlmc_jax.search.field.marginal import Peak
-from prlmc_jax.search.field.walks import Walk, splines
+from prlmc_jax.search.field.walks import Walk, splines, tails
 from prlmc_jax.transport.field import Core, Field, Level, Sums
 
 
@@ -24,8 +24,8 @@ def tabulated(split: Split, peak: Peak, walks: list[Walk]) -> Field:
         core.stretches(split, walk, peak.spacing[axis], peak.above[axis])
         for axis, walk in zip(axes, walks, strict=True)
     ]
-    basis = core.basis(center, walks, stretches)
-    inverse_basis = basis.T @ center.law.core
+    basis = core.basis(peak, walks, stretches)
+    inverse_basis = np.linalg.inv(basis)
     core_center = center.position[split.nodes[: len(basis)]]
     neighbours = [_padded(links) for links in split.plan.links]
 
@@ -60,7 +60,7 @@ def tabulated(split: Split, peak: Peak, walks: list[Walk]) -> Field:
     table = jax.tree.map(with_terms, middle, *rows)
     order = np.concatenate([split.hyperparameters[axes], split.nodes])
     root = _root(covariance)
-    log_scale = middle["log_spreads"].sum() - np.log(center.law.root.diagonal()).sum()
+    log_scale = middle["log_spreads"].sum() + np.linalg.slogdet(basis)[1]
     widths = np.append(np.linalg.inv(covariance).diagonal() ** -0.5, center.widths)
 
     members = np.reshape([members for members, _, _ in center.law.sums], (-1, len(split.nodes)))
@@ -73,6 +73,7 @@ def tabulated(split: Split, peak: Peak, walks: list[Walk]) -> Field:
         places=typed(order.argsort()),
         center=typed(center.position),
         root=typed(root),
+        tails=tails(walks, widths[: len(walks)]),
         splines=splines(walks),
         spreads=typed(np.exp(middle["log_spreads"])),
         log_ratios=typed(by_axis(table["log_spreads"])),

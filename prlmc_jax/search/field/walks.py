@@ -7,7 +7,7 @@ import scipy.interpolate
 
 from prlmc_jax.search.field.conditional import ROUGH, Conditional, Split
 from prlmc_jax.search.field.marginal import Peak
-from prlmc_jax.transport.field import Splines
+from prlmc_jax.transport.field import Splines, Tails
 
 # A walk ends this many nats down and this many standard deviations out, which for a scale that may
 # be zero is far. Further still, the tables go on in straight lines, as the logs of spreads do.
@@ -53,6 +53,18 @@ def dead_ends(walks: list[Walk]) -> list[Conditional]:
     """The last knots of walks that found no further mode while they were still among the mass."""
     ends = ((walk[0], walk[end(walk)]) for walk in walks for end in (min, max))
     return [last for center, last in ends if last.value < center.value + _DEPTH / 2]
+
+
+def tails(walks: list[Walk], sds: np.ndarray) -> Tails:
+    """Those under which each walk ends where a Gaussian with that sd would be as far down."""
+
+    def rate(walk: Walk, sd: float, end: float) -> float:
+        gaussian = sd * np.sqrt(2 * max(walk[end].value - walk[0].value, _DEPTH / 2))
+        return float(max(abs(end) - gaussian, 0) / gaussian**2)
+
+    pairs = list(zip(walks, sds, strict=True))
+    rates: Any = np.array([[rate(w, sd, end(w)) for w, sd in pairs] for end in (min, max)])
+    return Tails(*rates)
 
 
 def splines(walks: list[Walk]) -> Splines:
