@@ -18,7 +18,7 @@ from prlmc_jax.driver.interrupts import Interrupts
 from prlmc_jax.driver.progress import Bar
 from prlmc_jax.driver.random_starts import RandomStarts
 from prlmc_jax.driver.request import Job
-from prlmc_jax.driver.searching import searched
+from prlmc_jax.driver.searching import searched, searched_again
 from prlmc_jax.driver.store import Store
 from prlmc_jax.engine import stage
 from prlmc_jax.engine.kernel import Kernel
@@ -108,13 +108,20 @@ class _Watcher:
         return self._reached.run
 
     def drive(self) -> None:
-        """Run to the end. If the chains prove slow, try a rival map, and keep the quicker."""
+        """Run to the end. If the chains prove slow, seek a better basin, and then a better map."""
         job = self._job
         seeker = Seeker(job.potential, job.setup, job.max_rounds, self._may_go_on)
         # Draws that the user already has are never dropped for the sake of a map.
         ages = [] if self._reached.store.is_resumed else list(fields.AGES)
+        has_looked = False
         while self._paused(functools.partial(fields.is_slow, job.setup), ages):
             first, slow = self._reached, self.run.reviewed
+            if not has_looked and slow.tuning.field is None:
+                has_looked, slow = True, searched_again(seeker, slow)
+                if fields.is_fresh(slow):
+                    self._go_on_from(self._begun(stage.start(job.setup, slow)))
+                    ages = list(fields.AGES)
+                    continue
             rival = fields.rival(seeker, slow)
             is_found = fields.is_fresh(rival)
             if is_found and self._prevails(rival, first):

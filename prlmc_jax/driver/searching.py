@@ -12,8 +12,8 @@ from prlmc_jax.engine.setup import Setup
 from prlmc_jax.engine.snapshot import Snapshot
 from prlmc_jax.model.batching import in_rounds
 from prlmc_jax.runtime import streams
-from prlmc_jax.runtime.anywhere import Array, namespace, typed_like
-from prlmc_jax.search import multistart
+from prlmc_jax.runtime.anywhere import Array, integer, namespace, typed_like
+from prlmc_jax.search import multistart, second_look
 
 
 def searched(
@@ -38,10 +38,10 @@ def searched(
         snapshot = snapshot._replace(
             rounds=snapshot.rounds + attempts * -(-len(starts) // setup.width)
         )
-    shape = multistart.noise_shape(starts, setup.width)
-    noise = streams.uniform(snapshot.key, streams.SEARCH, shape).astype(starts.dtype)
     limits = max_rounds - snapshot.rounds - 1, has_time, agreed
-    found = multistart.search(evaluate, setup.width, starts, noise, *limits)
+    found = multistart.search(
+        evaluate, setup.width, starts, _noise(setup, snapshot, starts), *limits
+    )
     value = xp.where(xp.isfinite(found.value), found.value, np.inf)
     after = snapshot._replace(
         tuning=snapshot.tuning._replace(frame=found.frame, mixture=found.mixture),
@@ -53,3 +53,25 @@ def searched(
         modes=typed_like(snapshot.modes, found.modes),
     )
     return agreed(after)
+
+
+def searched_again(seeker: field_search.Seeker, snapshot: Snapshot) -> Snapshot:
+    """A snapshot that begins again in a better basin, or this one with the rounds spent."""
+    potential, setup, last_round, may_go_on = seeker
+    typical = snapshot.positions[np.argsort(snapshot.logdensities)[len(snapshot.positions) // 2]]
+    evaluate = functools.partial(in_rounds, potential, setup.batching, setup.width)
+    origin = 0 * typical[None]
+    limits = integer(last_round) - snapshot.rounds - 1, may_go_on, setup.batching.agreed
+    noise = _noise(setup, snapshot, origin)
+    probe, scouts = multistart.equipped(evaluate, setup.width, origin, noise, *limits)
+    start, rounds = second_look.better_start(probe, typical, scouts)
+    snapshot = snapshot._replace(rounds=snapshot.rounds + rounds)
+    if start is None:
+        return snapshot
+    fresh = snapshot.afresh(start)
+    return searched(potential, setup, fresh, start[None], integer(last_round), None, may_go_on)
+
+
+def _noise(setup: Setup, snapshot: Snapshot, starts: Array) -> Array:
+    shape = multistart.noise_shape(starts, setup.width)
+    return streams.uniform(snapshot.key, streams.SEARCH, shape).astype(starts.dtype)

@@ -7,7 +7,7 @@ scouts, and does so again for as long as that finds modes.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -60,15 +60,9 @@ def search(
     agreed: Callable[[Array], Array],
 ) -> Found:
     """Find the modes, and where the chains should begin. `starts` has one row or more."""
-    xp, num_scouts = namespace(starts, noise), _num_scouts(starts, width)
-    lanes, limits = rounded_up(_FEWEST_TRIALS + num_scouts, width), (max_rounds, has_time, agreed)
-    signs = noise[: max(num_scouts, frames.LOW_RANK)]
-    probe = Probe(evaluate, width, lanes - num_scouts, lanes // width, signs, *limits)
-    # Every other scout starts around the user's start, and the rest around the origin.
-    anchors = select(np.arange(num_scouts) % 2 == 0, starts[:1], 0 * starts[:1])
-    scattered = (anchors + _SCATTER * noise[:num_scouts])[len(starts) :]
-    first = begun(Lanes.starting(xp.concatenate([starts, scattered])), starts[0])
-    pool = noise[: sweep.POINTS_A_SCOUT * num_scouts]
+    probe, scouts = equipped(evaluate, width, starts, noise, max_rounds, has_time, agreed)
+    first = begun(Lanes.starting(scouts), starts[0])
+    pool = noise[: sweep.POINTS_A_SCOUT * len(scouts)]
 
     def turn(state: Search) -> Search:
         state = when(agreed(state.climbs), lambda state: _climbed(probe, state), state)
@@ -82,6 +76,20 @@ def search(
         return state.climbs | state.sweeps | state.tests_ridge
 
     return _concluded(probe, probe.while_loop(goes_on, turn, first))
+
+
+def equipped(
+    evaluate: Callable[[Array], Point], width: int, starts: Array, noise: Array, *limits: Any
+) -> tuple[Probe, Array]:
+    """The probe for a `search` with these arguments, and the rows at which its scouts begin."""
+    xp, num_scouts = namespace(starts, noise), _num_scouts(starts, width)
+    lanes = rounded_up(_FEWEST_TRIALS + num_scouts, width)
+    signs = noise[: max(num_scouts, frames.LOW_RANK)]
+    probe = Probe(evaluate, width, lanes - num_scouts, lanes // width, signs, *limits)
+    # Every other scout starts around the user's start, and the rest around the origin.
+    anchors = select(np.arange(num_scouts) % 2 == 0, starts[:1], 0 * starts[:1])
+    scattered = (anchors + _SCATTER * noise[:num_scouts])[len(starts) :]
+    return probe, xp.concatenate([starts, scattered])
 
 
 def _concluded(probe: Probe, state: Search) -> Found:
