@@ -131,6 +131,15 @@ def test_a_short_walk_is_given_a_field_once_it_proves_slow_and_has_both_lower_ta
 
 
 @pytest.mark.long
+def test_chains_leave_the_basin_in_which_a_gaussian_process_takes_its_signal_for_noise():
+    target = fields.basis_gp()
+    start = np.append([-0.5, 0.3, 1, -1.4, 0.5, -1.2], np.zeros(60))
+    result = prlmc_jax.sample(KEY, target.logdensity, start, args=target.args, target_ess=1000)
+    # Long runs of NUTS put the log of the mean's length scale at -1.49, with an sd of 0.14.
+    assert abs(np.median(result.draws[..., 2]) + 1.49) < 0.5
+
+
+@pytest.mark.long
 def test_a_field_that_is_slower_than_the_bend_is_given_up(monkeypatch):
     paces, pace = [], choosing.pace
 

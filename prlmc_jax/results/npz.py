@@ -27,7 +27,7 @@ from prlmc_jax.runtime import checks
 from prlmc_jax.runtime.anywhere import Array, constant
 from prlmc_jax.search.sites import Modes
 from prlmc_jax.transport.bend import Bend, straight
-from prlmc_jax.transport.field import Core, Field, Level, Splines, Sums
+from prlmc_jax.transport.field import Core, Field, Level, Pairs, Splines, Sums, Tails
 from prlmc_jax.transport.frame import Frame
 from prlmc_jax.transport.mixture import Component, Mixture
 from prlmc_jax.transport.triangular import Triangular
@@ -47,7 +47,9 @@ _NESTED: dict[str, Any] = {
     "components": Component,
     "field": Field,
     "core": Core,
+    "tails": Tails,
     "splines": Splines,
+    "pairs": Pairs,
     "sums": Sums,
 }
 
@@ -168,7 +170,7 @@ def _check_field(field: Field, positions: Array) -> None:
     count, n = len(field.root), positions.shape[1] - len(field.root)
     found = field.position(field.coordinates(positions)[0])[0]
     sizes = {found.shape[1], len(field.widths), len(field.order)}
-    if sizes != {count + n} or {len(field.splines.knots), len(field.splines.pieces)} != {count}:
+    if sizes != {count + n} or set(map(len, (*field.splines, *field.tails))) != {count}:
         raise ValueError("the field's tables do not have the size of the position")
 
 

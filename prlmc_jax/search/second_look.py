@@ -7,7 +7,7 @@ that of a Gaussian process whose noise explains the signal. A run that is slow a
 
 import numpy as np
 
-from prlmc_jax.runtime.anywhere import Array, integer
+from prlmc_jax.runtime.anywhere import Array, constant, integer
 from prlmc_jax.search import laplace, scouting
 from prlmc_jax.search.curvature import Probe
 from prlmc_jax.search.laplace import Party
@@ -22,7 +22,7 @@ def better_start(probe: Probe, typical: Array, scattered: Array) -> tuple[Array 
     Scouts begin at the `scattered` rows. The mass near the lowest is set against that near the
     `typical` position, both by Laplace's approximation.
     """
-    party = Party(Lanes.starting(scattered), np.zeros(len(scattered), bool), integer(0))
+    party = Party(Lanes.starting(scattered), constant(np.zeros(len(scattered), bool)), integer(0))
     own, party = laplace.climb(probe, typical, party)
     while party.rounds < _STEPS * probe.line_rounds and probe.affords(party.rounds):
         found = probe.evaluate(party.scouts.trial)

@@ -4,11 +4,14 @@ Given the hyperparameters, the field is nearly Gaussian. Such a law is built up 
 innovations: first a dense core, in a basis that suits every value of the hyperparameters, and then
 level after level of coordinates, each a regression on a few that are already there. On a random
 walk that is the Brownian bridge. The regressions' coefficients are interpolated from tables, which
-run along each hyperparameter. Any tables give an exact change of variables.
+run along each hyperparameter and to the corners between two. Any tables give an exact change of
+variables.
 
 Its coordinates u are in the order in which they are built. Inside, arrays end with points.
 """
 
+import itertools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -21,6 +24,7 @@ from prlmc_jax.runtime.anywhere import Array, namespace
 from prlmc_jax.runtime.linalg import dot
 
 _LEAST_PRECISION = 1e-3  # of an additive core, as a share of what the product would give
+_LEVEL = 1.5  # A pair's effect grows as if no hyperparameter went beyond so many lengths.
 
 
 class Splines(NamedTuple):
@@ -60,6 +64,32 @@ class Tails(NamedTuple):
         return v * namespace(self, v).where(v < 0, -self.lower[:, None], self.upper[:, None])
 
 
+class Pairs(NamedTuple):
+    """What two hyperparameters do together, beyond what each does alone.
+
+    It is known at four corners for each pair, where both their v are ± their `lengths`.
+    """
+
+    lengths: Array  # (k,), or (0,) if no pairs are followed
+    log_ratios: Array  # (n, corners)
+    shifts: Array  # (n, corners)
+
+    @staticmethod
+    def corners(lengths: np.ndarray) -> np.ndarray:
+        """Their v, with shape (k, corners)."""
+        axes, sides = _corners(len(lengths))
+        v = np.zeros((len(lengths), axes.shape[1]))
+        np.put_along_axis(v, axes, (2 * sides - 1) * lengths[axes], axis=0)
+        return v
+
+    def weights(self, v: Array) -> Array:
+        """Shape (corners, points): Lagrange's parabolas, which level off beyond the corners."""
+        xp, v = namespace(self, v), v[: len(self.lengths)]
+        t = _LEVEL * xp.tanh(v / self.lengths[:, None] * math.atanh(1 / _LEVEL))
+        first, second = xp.stack([t * (t - 1) / 2, t * (t + 1) / 2], axis=1)[_corners(len(v))]
+        return first * second
+
+
 class Core(NamedTuple):
     """The coordinates that are built first, all at once."""
 
@@ -94,7 +124,7 @@ class Sums(NamedTuple):
 
 
 class Field(NamedTuple):
-    """Its methods take rows, of u or of θ. `terms` are a constant and then all the knots."""
+    """Its methods take rows, of u or of θ. `terms` are a constant, the knots and the corners."""
 
     order: Array  # (p,): the k hyperparameters, the core, and then the levels
     places: Array  # (p,): the inverse of that permutation
@@ -105,6 +135,7 @@ class Field(NamedTuple):
     spreads: Array  # (n,): of the innovations, at the center
     log_ratios: Array  # (k, n, K): by which each hyperparameter scales them
     shifts: Array  # (k, n, K): and shifts them, while the others are at the center
+    pairs: Pairs
     core: Core
     levels: tuple[Level, ...]
     sums: Sums
@@ -116,9 +147,7 @@ class Field(NamedTuple):
         xp, count = namespace(self, u), len(self.root)
         ordered = u.T
         v = dot(self.root, ordered[:count])
-        offsets = self.tails.offsets(v)
-        weights = self.splines.weights(offsets)
-        terms, (shift, log_ratio) = _terms(weights), self._moved(weights)
+        terms, shift, log_ratio = self.interpolated(v)
         z = shift + xp.exp(log_ratio) * self.spreads[:, None] * ordered[count:]
         x = self.core.position(terms, z[: len(self.core.basis)])
         for level in self.levels:
@@ -126,24 +155,22 @@ class Field(NamedTuple):
             x = xp.concatenate([x, own + _regression(level, terms, x)])
         for members, gains, log_shrinks in zip(*self.sums, strict=True):
             x = x + dot(gains, terms) * (xp.expm1(dot(log_shrinks, terms)) * dot(members, x))
-        positions = self.center + xp.concatenate([offsets, x])[self.places].T
+        positions = self.center + xp.concatenate([self.tails.offsets(v), x])[self.places].T
         return positions, self._log_volume(v, terms, log_ratio)
 
     def coordinates(self, positions: Array) -> tuple[Array, Array]:
         """u, and the log of the map's volume there."""
         xp, count = namespace(self, positions), len(self.root)
         ordered = (positions - self.center).T[self.order]
-        weights = self.splines.weights(ordered[:count])
-        terms, x = _terms(weights), ordered[count:]
+        v, x = self.tails.inverse(ordered[:count]), ordered[count:]
+        terms, shift, log_ratio = self.interpolated(v)
         for members, gains, log_shrinks in reversed(list(zip(*self.sums, strict=True))):
             x = x + dot(gains, terms) * (xp.expm1(-dot(log_shrinks, terms)) * dot(members, x))
         means = [_regression(level, terms, x) for level in self.levels]
         core, rest = xp.split(x, [len(self.core.basis)])
         rest = rest - xp.concatenate([x[:0], *means])
         z = xp.concatenate([self.core.coordinates(terms, core), rest])
-        shift, log_ratio = self._moved(weights)
         z = (z - shift) / xp.exp(log_ratio)
-        v = self.tails.inverse(ordered[:count])
         white = xp.linalg.solve(self.root, v), z / self.spreads[:, None]
         return xp.concatenate(white).T, self._log_volume(v, terms, log_ratio)
 
@@ -157,6 +184,16 @@ class Field(NamedTuple):
     def pulled_back(self, points: Point) -> Point:
         """Rows of θ with the potential and its gradient, as u with those of its own law."""
         return self.evaluated(lambda _: points, self.coordinates(points.position)[0])[1]
+
+    def interpolated(self, v: Array) -> tuple[Array, Array, Array]:
+        """The terms, the innovations' shift and the log of their scaling, for columns of v."""
+        xp, count = namespace(self, v), v.shape[1]
+        weights, joint = self.splines.weights(self.tails.offsets(v)), self.pairs.weights(v)
+        knots = weights.reshape(len(weights) * weights.shape[1], count)
+        terms = xp.concatenate([xp.ones((1, count), v.dtype), knots, joint])
+        shift, log_ratio = self._moved(weights)
+        shift = shift + xp.exp(log_ratio) * dot(self.pairs.shifts, joint)
+        return terms, shift, log_ratio + dot(self.pairs.log_ratios, joint)
 
     def _moved(self, weights: Array) -> tuple[Array, Array]:
         """The innovations' shift, and the log of their scaling, under all the hyperparameters."""
@@ -198,10 +235,11 @@ def added(shifts: Array, log_ratios: Array) -> tuple[Array, Array]:
     return (precisions * shifts).sum(axis=0) / total, -xp.log(total) / 2
 
 
-def _terms(weights: Array) -> Array:
-    xp, count = namespace(weights), weights.shape[-1]
-    knots = weights.reshape(len(weights) * weights.shape[1], count)
-    return xp.concatenate([xp.ones((1, count), weights.dtype), knots])
+def _corners(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each corner's two hyperparameters, and their sides as 0 or 1. Both are (2, corners)."""
+    pairs, sides = itertools.combinations(range(count), 2), itertools.product((0, 1), repeat=2)
+    both = np.array(list(itertools.product(pairs, sides)), np.int32).reshape(-1, 2, 2)
+    return both[:, 0].T, both[:, 1].T
 
 
 def _regression(level: Level, terms: Array, x: Array) -> Array:

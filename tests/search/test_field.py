@@ -4,13 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.stats
 
 from benchmarks.targets import densities as d
 from benchmarks.targets import fields
 from prlmc_jax.model.batching import Point
-from prlmc_jax.search.field import elimination, finding, sparsity
+from prlmc_jax.search.field import elimination, finding, marginal, sparsity, tables, walks
 from prlmc_jax.search.field.conditional import Split
 from prlmc_jax.search.field.density import Density, NoField
+from prlmc_jax.search.field.hessian import Pattern
 
 
 def density_of(logdensity, args=(), most_rounds=2000):
@@ -27,6 +29,12 @@ def density_of(logdensity, args=(), most_rounds=2000):
 def field_of(logdensity, size, args=(), **options):
     with np.errstate(all="ignore"):
         return finding.sparse(density_of(logdensity, args, **options), np.zeros((1, size)))
+
+
+def tabulated_for(density, hyperparameters, start):
+    split = Split(density, Pattern.dense(len(start)), np.array(hyperparameters))
+    peak = marginal.climbed(split, start)
+    return tables.tabulated(split, peak, walks.walked(split, peak))
 
 
 def whitened(field, logdensity, args, u):
@@ -86,10 +94,43 @@ def test_a_walk_stays_whitened_as_its_scale_goes_to_zero():
     target = fields.local_level(300, step_sd=0.001)
     field = field_of(target.logdensity, 302, target.args)
     u = np.random.default_rng(2).normal(size=(8, 302))
-    u[:, 0] = -np.arange(8) * 2
+    u[:, :1] = field.tails.inverse(-2.0 * np.arange(8)[None]).T / field.root
     model, seen = whitened(field, target.logdensity, target.args, u)
     assert model.position[-1, 0] < -12
     assert np.std((seen.gradient - u)[:, len(field.root) :], axis=1).max() < 0.2
+
+
+@pytest.mark.parametrize("scales", [(-8, -0.1), (-4, 0.2), (-0.1, -2)])
+def test_a_short_walk_stays_whitened_as_either_scale_goes_to_zero(scales):
+    target = fields.gappy_walk()
+    density = density_of(target.logdensity, target.args)
+    field = tabulated_for(density, [0, 1], np.append([-1, 0], np.zeros(30)))
+    u = np.random.default_rng(6).normal(size=(8, 32))
+    u[:, :2] = field.coordinates(np.append(scales, np.zeros(30))[None])[0][:, :2]
+    _, seen = whitened(field, target.logdensity, target.args, u)
+    assert np.std((seen.gradient - u)[:, 2:]) < 0.2
+
+
+def test_the_tail_of_a_scale_that_may_be_zero_lies_where_a_gaussians_does():
+    def logdensity(position):  # With no data, the scale keeps its exponential prior.
+        return position[0] - jnp.exp(position[0]) + d.normal(position[1:], 0, jnp.exp(position[0]))
+
+    field = tabulated_for(density_of(logdensity), [0], np.zeros(9))
+    rare = np.append(np.log(scipy.stats.norm.cdf(-3)), np.zeros(8))  # 6.6 sds of the peak's
+    assert -4 < field.coordinates(rare[None])[0][0, 0] < -2.5
+
+
+def test_a_scale_that_is_a_sum_of_two_hyperparameters_is_followed_between_their_axes():
+    def logdensity(position):
+        logs, x = position[:2], position[2:]
+        prior = d.normal(x, 0, jnp.exp(logs).sum()) + d.normal(x, 0.1, 10)
+        return d.normal(logs, 0, 0.3) + prior
+
+    field = tabulated_for(density_of(logdensity), [0, 1], np.zeros(42))
+    u = np.random.default_rng(7).normal(size=(4, 42))
+    u[:, :2] = [[-1.5, -1.5], [-1.5, 1.5], [1.5, -1.5], [1.5, 1.5]]
+    _, seen = whitened(field, logdensity, (), u)
+    assert np.std((seen.gradient - u)[:, 2:]) < 0.03  # Along the axes alone it would be 0.08.
 
 
 @pytest.mark.parametrize("size", [2000, 20_000])

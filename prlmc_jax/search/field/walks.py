@@ -14,7 +14,7 @@ from prlmc_jax.transport.field import Splines, Tails
 _DEPTH, _REACH = 8.0, 4.0
 _DEEPEST = 20.0  # Even a correlation with another hyperparameter seldom makes up for more.
 _LONGEST_STEP, _GROWTH = 0.8, 1.2  # A variance then changes fivefold between the first knots.
-_MOST_STEPS, _MOST_HESSIANS = 7, 3  # on each side, and for each knot
+_MOST_STEPS, MOST_HESSIANS = 7, 3  # on each side, and for each knot
 
 Walk: TypeAlias = dict[float, Conditional]
 """The knots of one hyperparameter, by their offset from the center."""
@@ -31,7 +31,7 @@ def walked(split: Split, peak: Peak) -> list[Walk]:
         guides = [walks[axis][offset] for axis, _, offset in ends]
         moves = [side * np.diag(steps)[[axis]] for axis, side, _ in ends]
         found = split.settled(
-            np.vstack([*map(split.moved, guides, moves)]), guides, _MOST_HESSIANS, ROUGH
+            np.vstack([*map(split.moved, guides, moves)]), guides, MOST_HESSIANS, ROUGH
         )
         reached, ends = zip(ends, found, strict=True), []
         for (axis, side, last), knot in reached:
