@@ -39,17 +39,13 @@ def walk_volatility(days: int = 2500) -> Target:
         return prior + d.normal(s[1:], s[:-1], jnp.exp(log_sigma)) + each.sum()
 
     def from_waves(point: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """NUTS needs each cosine of the path to be scaled as it would be under Gaussian data."""
-        precisions = (2 - 2 * np.cos(np.pi * np.arange(days) / days)) * jnp.exp(-2 * (point[0] - 3))
-        precisions += information
-        waves = information * seen / precisions + point[2:] / jnp.sqrt(precisions)
-        path = jax.scipy.fft.idct(waves, norm="ortho")
-        return jnp.hstack([point[0] - 3, point[1] + 2, path]), -jnp.log(precisions).sum() / 2
+        path, log_volume = _walk_for_nuts(point[2:], point[0] - 3, seen, information)
+        return jnp.hstack([point[0] - 3, point[1] + 2, path]), log_volume
 
     rough = scipy.ndimage.gaussian_filter1d(np.log(np.abs(args[0])), 20) + 0.58
     squares = np.square(args[0] * np.exp(-rough))
     information = 20 / 13  # Fisher's for a log scale, with 10 degrees of freedom
-    seen = scipy.fft.dct(rough + (11 * squares / (10 + squares) - 1) / information, norm="ortho")
+    seen = rough + (11 * squares / (10 + squares) - 1) / information
     reference = functools.partial(long_nuts, coordinates=from_waves)
     return _target("walk_volatility", logdensity, args, 2, days, reference)
 
@@ -118,7 +114,14 @@ def dynamic_regression(days: int = 400) -> Target:
         walks = d.normal(paths[:, 1:], paths[:, :-1], scales[:2, None])
         return prior + walks + d.normal(y, paths[0] + paths[1] * x, scales[2])
 
-    return _target("dynamic_regression", logdensity, args, 3, 2 * days)
+    def from_waves(point: jax.Array) -> tuple[jax.Array, jax.Array]:
+        logs = point[:3] - np.array([2, 3, 1])
+        paths, log_volume = _walk_for_nuts(point[3:].reshape(2, -1), logs[:2, None], seen, 0.5**-2)
+        return jnp.append(logs, paths), log_volume
+
+    seen = paths + [[50], [0]] + (np.asarray(args[1]) - 50 - paths[0] - paths[1] * x) * [x**0, x]
+    reference = functools.partial(long_nuts, coordinates=from_waves)
+    return _target("dynamic_regression", logdensity, args, 3, 2 * days, reference)
 
 
 def nonlinear_states(days: int = 600) -> Target:
@@ -223,6 +226,20 @@ def _target(
         return jnp.hstack([position[:num_leading], some(position[num_leading:])])
 
     return Target(name, logdensity, args, jnp.zeros(num_leading + size), reference, quantities)
+
+
+def _walk_for_nuts(
+    white: jax.Array, log_step: jax.Array, seen: np.ndarray, information: float
+) -> tuple[jax.Array, jax.Array]:
+    """A random walk from coordinates in which NUTS can move, and the log of that map's volume.
+
+    Each cosine is placed and scaled as if the walk had been `seen` with Gaussian noise.
+    """
+    stiffness = 2 - 2 * np.cos(np.pi * np.arange(seen.shape[-1]) / seen.shape[-1])
+    precisions = stiffness * jnp.exp(-2 * log_step) + information
+    waves = information * scipy.fft.dct(seen, norm="ortho") / precisions
+    path = jax.scipy.fft.idct(waves + white / jnp.sqrt(precisions), norm="ortho")
+    return path, -jnp.log(precisions).sum() / 2
 
 
 def _by_kalman(target: Target) -> Moments:
