@@ -26,8 +26,8 @@ Its pace may yet fall, as the chains find a tail. A search that fails is repeate
 """
 
 # The `pace` below which a field is sought, and that below which one is doubted. Models that a bend
-# suits have 0.35 or more. Thousands of coordinates that are slightly skewed leave a field 0.15.
-_SLOW, _HOPELESS = 0.3, 0.08
+# suits stay above 0.27. Thousands of coordinates that are slightly skewed leave a field 0.15.
+_SLOW, _HOPELESS = 0.25, 0.08
 _NUM_TYPICAL = 7  # positions of chains, from which a rival begins
 
 
