@@ -246,3 +246,13 @@ def test_under_jit_either_kernel_draws_and_modes_are_held():
     coarse = traced(densities.args("large constant"))
     assert (coarse.warnings(), coarse.diagnostics.acceptance_rate) == ([], 1)
     assert_law(coarse.draws["a"], stats.loggamma(3))
+
+
+def test_a_wide_run_of_short_walkers_has_the_share_beyond_a_jump():
+    def raised(x):
+        return -x @ x / 2 + 2 * (x[0] > 2.5)
+
+    odds = np.e**2 * stats.norm.sf(2.5) / stats.norm.cdf(2.5)
+    runs = (quiet.sample(jax.random.key(i), raised, jnp.zeros(2), width=1024) for i in range(16))
+    shares = [np.mean(run.draws[..., 0] > 2.5) for run in runs]
+    assert abs(np.mean(shares) - odds / (1 + odds)) < ERRORS * stats.sem(shares)

@@ -15,6 +15,8 @@ LONGEST = 1500  # rounds. After them draws are kept regardless, and their diagno
 # The time that a chain needs to forget the window's small bias and to part from its copies, and the
 # least for all chains together.
 _SETTLING, _LEAST_EVIDENCE = 4.0, 64.0
+# The window does not feel a jump, so walkers begin with the wrong share on its far side.
+_CROSSING = 16.0
 
 
 def is_over(setup: Setup, tuning: Tuning, stage: Statistics, change: Array) -> Array:
@@ -25,7 +27,8 @@ def is_over(setup: Setup, tuning: Tuning, stage: Statistics, change: Array) -> A
     """
     xp, count = namespace(tuning, stage), _num_chains(setup, tuning)
     time = stage.time / count
-    long_enough = time > _settling_time(count)
+    is_misplaced = tuning.is_exact & stage.has_met_jumps()
+    long_enough = time > xp.maximum(_settling_time(count), xp.where(is_misplaced, _CROSSING, 0))
     still = change < xp.minimum(xp.sqrt(time) / 8, 0.7)
     # A chain that is still sliding down a steep wall shows in divergences, and not in heat.
     calm = is_cool(tuning, stage) & (step_size.roughness(stage) < 2)
