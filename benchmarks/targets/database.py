@@ -26,13 +26,13 @@ def folder() -> Path:
 
 def data(posterior: str, *fields: str) -> list[np.ndarray]:
     """These fields of the posterior's data."""
-    values = _read(posterior, "data/data", "data_name")
+    values = read(posterior, "data/data", "data_name")
     return [np.asarray(values[field]) for field in fields]
 
 
 def published_moments(posterior: str, _: Target) -> Moments:
     """The moments of posteriordb's reference draws."""
-    chains = _read(posterior, "reference_posteriors/draws/draws", "reference_posterior_name")
+    chains = reference_draws(posterior)
     draws = np.array([np.concatenate([chain[name] for chain in chains]) for name in chains[0]])
     return draws.mean(axis=1), draws.std(axis=1)
 
@@ -60,8 +60,17 @@ def _moments(record: Any, names: tuple[str, ...]) -> Moments:
     return mean, sd
 
 
-def _read(posterior: str, subfolder: str, field: str) -> Any:
+def description(posterior: str) -> Any:
+    return json.loads((folder() / "posteriors" / f"{posterior}.json").read_text())
+
+
+def reference_draws(posterior: str) -> Any:
+    """For each chain, its draws by parameter."""
+    return read(posterior, "reference_posteriors/draws/draws", "reference_posterior_name")
+
+
+def read(posterior: str, subfolder: str, field: str) -> Any:
     """The zipped JSON file in `subfolder` that this field of the posterior's description names."""
-    name = json.loads((folder() / "posteriors" / f"{posterior}.json").read_text())[field]
+    name = description(posterior)[field]
     with zipfile.ZipFile(folder() / subfolder / f"{name}.json.zip") as archive:
         return json.loads(archive.read(f"{name}.json"))

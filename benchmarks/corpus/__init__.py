@@ -1,0 +1,1 @@
+"""The Stan programs of posteriordb, sampled by this library and by Stan's own NUTS."""
