@@ -21,7 +21,7 @@ from prlmc_jax.picard import block, dynamics, slots
 from prlmc_jax.picard.slots import Grid
 from prlmc_jax.runtime import checks, memory, programs, streams
 from prlmc_jax.runtime.anywhere import own_rules
-from prlmc_jax.runtime.devices import Devices
+from prlmc_jax.runtime.devices import Devices, from_first
 
 Scalar = float | jax.Array
 
@@ -70,8 +70,8 @@ def prlmc(
         num_midpoints: R, the gradients that one round evaluates at once.
         num_rounds: Q, the sequential rounds in a step.
         devices: A count or a list of devices to divide each round among.
-        axis_name: An axis of your own `pmap` or `shard_map` to divide each round over. Give
-            every device on it the same key and state.
+        axis_name: An axis of your own `pmap` or `shard_map` to divide each round over. All its
+            devices follow one chain, with the first one's key, state, step and friction.
         batch_size: The most gradients that a device evaluates at once, to save memory.
 
     Example:
@@ -227,7 +227,6 @@ def _build(
     step_size = checks.positive_or_traced("step_size", step_size)
     num_midpoints = checks.count("num_midpoints", num_midpoints)
     num_rounds = checks.count("num_rounds", num_rounds)
-    flow = dynamics.overdamped if friction is None else dynamics.kinetic(friction)
     in_use: Any = None  # A program with callbacks keeps its compiled code only while it is held.
 
     @own_rules()
@@ -244,10 +243,13 @@ def _build(
         return LangevinState(position, layout.unflatten(velocity))
 
     @own_rules()
-    def advance(key: jax.Array, state: LangevinState) -> tuple[LangevinState, StepInfo]:
+    def advance(
+        key: jax.Array, state: LangevinState, h: Scalar = step_size, gamma: Scalar | None = friction
+    ) -> tuple[LangevinState, StepInfo]:
         layout = Layout.of(state.position)
+        flow = dynamics.overdamped if gamma is None else dynamics.kinetic(gamma)
         start = jnp.stack([layout.flatten(part) for part in state if part is not None])
-        length = jnp.asarray(step_size / num_midpoints, layout.dtype)
+        length = jnp.asarray(h / num_midpoints, layout.dtype)
         shapes = (num_midpoints,), (2, num_midpoints, *start.shape)
         row = slots.build(flow, grid, length, *streams.normals(key, layout.dtype, *shapes))
         potential = flat_potential(logdensity_fn, layout)
@@ -260,13 +262,21 @@ def _build(
         if (state.velocity is None) != (friction is None):
             raise ValueError("state is from another kind of sampler. Make it with this one's init.")
         if batching.axis_name is not None:  # A stored trace would fix the size of the axis.
-            return advance(key, state)
+            # Devices that share a round must work on one chain, whatever each was given.
+            given = key, state, step_size, friction
+            after, info = advance(*from_first(given, batching.axis_name))
+            return jax.tree.map(_varying_like, after, state), info
         nonlocal in_use
         staged = _staged(advance, key, state)
         in_use = staged.func
         return programs.call(_call, batching.uploaded(staged), key, state)
 
     return SamplingAlgorithm(init, step)
+
+
+def _varying_like(new: jax.Array, old: jax.Array) -> jax.Array:
+    """A loop under `shard_map` must end a turn with the types that it began with."""
+    return varying(new, varying_axes(jax.typeof(old)))
 
 
 def _staged(step: Callable[..., Any], key: jax.Array, state: Any) -> Partial:

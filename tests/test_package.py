@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 from benchmarks import targets
+from prlmc_jax import __main__ as demonstration
 from tests.test_docs import examples
 
 ROOT = Path(__file__).parents[1]
@@ -92,6 +93,19 @@ for module in "numpyro", "pymc", "results.arviz", "results.plot":
 
 
 @pytest.mark.slow
+def test_the_demonstration_puts_the_papers_samplers_beside_the_exact_answer(capsys):
+    demonstration.show_the_papers_samplers()
+    rows = {row[0]: row[1:] for row in map(str.split, capsys.readouterr().out.splitlines())}
+    weights = 1 / (demonstration.SPREAD**2 + demonstration.ERRORS**2)
+    sd = (weights.sum() + 1 / 25) ** -0.5
+    mean = sd**2 * weights @ demonstration.EFFECTS
+    assert rows["exact"][:3] == [f"{mean:.2f}", "+/-", f"{sd:.2f}"]
+    for parallel, sequential in ("pRLMC", "RLMC"), ("pRKLMC", "RKLMC"):
+        rounds, *found = (rows[parallel][i] for i in (0, 1, 3))
+        assert np.abs(np.array(found, float) - [mean, sd]).max() < 4.5 * sd / np.sqrt(4000)
+        assert 5 * int(rounds) < int(rows[sequential][0].replace(",", ""))
+
+
 @pytest.mark.install
 def test_it_installs_and_works_elsewhere_with_the_lowest_versions(wheel, tmp_path):
     """One environment gains one extra after another, because each download takes time."""
@@ -100,7 +114,7 @@ def test_it_installs_and_works_elsewhere_with_the_lowest_versions(wheel, tmp_pat
     assert elsewhere.run("-c", WITHOUT_EXTRAS).split() == ["numpyro", "pymc", "arviz", "matplotlib"]
     printed = elsewhere.run("-m", "prlmc_jax")
     assert "Warning" not in printed
-    rows = {line.split()[0]: line.split()[1:] for line in printed.splitlines()}
+    rows = {line.split()[0]: line.split()[1:] for line in printed.splitlines() if line}
     means = [float(rows[name][0]) for name in [*(f"theta[{i}]" for i in range(8)), "mu"]]
     mean, sd = targets.load("centred_schools").reference()
     assert (np.abs(means - mean[:9]) < (0.02 + 4.5 / np.sqrt(2000)) * sd[:9]).all()

@@ -211,14 +211,7 @@ def _on_axis(
     potential: Partial, points: jax.Array, axis_name: Hashable, batch_size: int | None
 ) -> Any:
     """Every device holds all the points, evaluates its share and gathers the others'."""
-    try:
-        num_devices = lax.axis_size(axis_name)
-    except NameError as error:
-        raise ValueError(
-            f"axis_name={axis_name!r} names no axis here. Call the sampler inside a jax.pmap or "
-            "jax.shard_map over that axis, or pass devices instead."
-        ) from error
-    share = -(-len(points) // num_devices)
+    share = -(-len(points) // devices.axis_size(axis_name))
     rows = lax.axis_index(axis_name) * share + jnp.arange(share, dtype=jnp.int32)
     mine = points[jnp.minimum(rows, len(points) - 1)]  # Spare rows repeat the last point.
     values, gradients = _on_one_device(potential, mine, batch_size)

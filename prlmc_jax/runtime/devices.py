@@ -5,7 +5,7 @@ compile differently. So the first device decides. The others take from it all th
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -72,14 +72,29 @@ def on_each(devices: tuple[Any, ...], fn: Callable[..., Tree], *args: Any) -> Tr
     return mapped(jnp.zeros(len(devices), np.float32), args)
 
 
-def from_first(tree: Tree) -> Tree:
-    """Within `on_each`, the first device's copy."""
+def axis_size(axis_name: Hashable) -> int:
+    try:
+        return lax.axis_size(axis_name)
+    except NameError as error:
+        raise ValueError(
+            f"axis_name={axis_name!r} names no axis here. Call the sampler inside a jax.pmap or "
+            "jax.shard_map over that axis, or pass devices instead."
+        ) from error
 
-    def shared(leaf: jax.Array) -> jax.Array:
-        mine = jnp.where(lax.axis_index(AXIS) == 0, leaf, jnp.zeros_like(leaf))
-        return lax.psum(mine, AXIS).astype(leaf.dtype)
 
-    return jax.tree.map(shared, tree)
+def from_first(tree: Tree, axis_name: Hashable = AXIS) -> Tree:
+    """Within a map over this axis, the first device's copy. Python numbers are the same on all."""
+
+    def shared(leaf: Any) -> Any:
+        if isinstance(leaf, float):
+            return leaf
+        if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            data, impl = jax.random.key_data(leaf), jax.random.key_impl(leaf)
+            return jax.random.wrap_key_data(shared(data), impl=impl)
+        mine = jnp.where(lax.axis_index(axis_name) == 0, leaf, jnp.zeros_like(leaf))
+        return lax.psum(mine, axis_name).astype(leaf.dtype)
+
+    return jax.tree.map(shared, tree) if axis_size(axis_name) > 1 else tree
 
 
 @functools.partial(jax.jit, static_argnums=0)

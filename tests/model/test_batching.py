@@ -130,6 +130,25 @@ def test_axis_name_inside_pmap_gives_every_device_the_one_device_path():
     assert_same(mapped(jnp.stack([KEY] * 4)), [regression.path_on_one_device(0)] * 4)
 
 
+@pytest.mark.parametrize("way", ["pmap", "shard_map", "unchecked shard_map"])
+def test_devices_that_share_a_round_follow_the_first_ones_key_state_and_step(way):
+    def path(key, start, step_size, **options):
+        algorithm = prlmc_jax.prklmc(logdensity, step_size, 10 * step_size, 6, 3, **options)
+        return prlmc_jax.run(key, algorithm, start, 10)[1]
+
+    def shared(*given):
+        return path(*(each[0] for each in given), axis_name="r")[None]
+
+    given = jax.random.split(KEY, 4), POINTS[:4], np.linspace(0.1, 0.2, 4)
+    if way == "pmap":
+        found = jax.pmap(shared, "r")(*(each[:, None] for each in given))[:, 0]
+    else:
+        mesh, apart = Mesh(np.array(jax.devices()), ("r",)), PartitionSpec("r")
+        options = {"in_specs": apart, "out_specs": apart, "check_vma": way == "shard_map"}
+        found = jax.jit(jax.shard_map(shared, mesh=mesh, **options))(*given)
+    assert_same(found, [path(*(each[0] for each in given))] * 4)
+
+
 @pytest.mark.parametrize("check_vma", [False, True])
 def test_chains_on_one_mesh_axis_and_midpoints_on_another(check_vma):
     def chain(seeds):
