@@ -13,7 +13,7 @@ import numpy as np
 from benchmarks import accuracy, targets
 from benchmarks.race import machine, tables
 from benchmarks.race.measure import ESS
-from prlmc_jax.adaptation.bend_fit import fitting, validation
+from prlmc_jax.fit.bend import fitting, validation
 from prlmc_jax.model.batching import Point
 from prlmc_jax.transport import bend
 

@@ -20,7 +20,7 @@ from prlmc_jax.model.tracing import lift, stage
 from prlmc_jax.picard import block, dynamics, slots
 from prlmc_jax.picard.slots import Grid
 from prlmc_jax.runtime import checks, memory, programs, streams
-from prlmc_jax.runtime.anywhere import own_rules
+from prlmc_jax.runtime.arrays import own_rules
 from prlmc_jax.runtime.devices import Devices, from_first
 
 Scalar = float | jax.Array

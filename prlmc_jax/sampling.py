@@ -8,24 +8,25 @@ from typing import Any
 
 import jax
 
-from prlmc_jax.adaptation import warmup
-from prlmc_jax.driver import host, request, starts, traced
+from prlmc_jax.driver import interrupts, request, running, starts, traced
 from prlmc_jax.driver import width as widths
 from prlmc_jax.driver.random_starts import RandomStarts
 from prlmc_jax.driver.width import Width
-from prlmc_jax.engine.setup import Choice, Setup
-from prlmc_jax.engine.snapshot import unsearched
+from prlmc_jax.model import model as models
 from prlmc_jax.model.batching import Batching
 from prlmc_jax.model.layout import Layout, PyTree
-from prlmc_jax.model.potential import LogDensity, potential_of
+from prlmc_jax.model.potential import LogDensity
 from prlmc_jax.results.record import Form
-from prlmc_jax.results.result import Result, from_record, record_of
+from prlmc_jax.results.result import Result, from_record, record_of, reported
 from prlmc_jax.runtime import checks
-from prlmc_jax.runtime.anywhere import fetch, own_rules
+from prlmc_jax.runtime.arrays import Array
 from prlmc_jax.runtime.devices import Devices
 from prlmc_jax.runtime.streams import key_data
+from prlmc_jax.warmup import update
+from prlmc_jax.warmup.state import Choice, Plan, State
 
 
+@interrupts.watching()
 def sample(
     rng_key: jax.Array,
     logdensity_fn: LogDensity,
@@ -39,6 +40,8 @@ def sample(
     num_chains: int | None = None,
     num_midpoints: int | None = None,
     target_bias: float = 0.02,
+    target_accept: float | None = None,
+    min_warmup: int = 0,
     max_rounds: int = 100_000,
     max_seconds: float | None = None,
     progress: bool | None = None,
@@ -72,6 +75,9 @@ def sample(
         num_midpoints: Gradients for each chain in a round: 4, unless `width` is given.
         target_bias: The relative error in variance to aim for where there is no Metropolis step,
             as in warm-up. An eighth of it halves the step.
+        target_accept: The least acceptance rate to aim for. By default that is 0.92, or down to
+            0.8 with hundreds of parameters.
+        min_warmup: Keep no draws before this many rounds.
         max_rounds: End the run after this many rounds, with a warning.
         max_seconds: End it in the same way after this long, compiling included.
         progress: Whether to show a bar. By default only a long run does.
@@ -96,28 +102,40 @@ def sample(
     num_chains = None if num_chains is None else checks.count("num_chains", num_chains)
     target_bias = checks.positive("target_bias", target_bias)
     thinning = checks.count("thinning", thinning)
+    min_warmup = min_warmup and checks.count("min_warmup", min_warmup)
+    target_accept = None if target_accept is None else checks.share("target_accept", target_accept)
+    may_use_field = not isinstance(initial_position, starts.WithoutField)
+    initial_position = initial_position if may_use_field else initial_position.position
     source = initial_position if isinstance(initial_position, RandomStarts) else None
     first = source.first if source else initial_position
     layout, points = starts.flatten(first, start_per_chain, num_chains)
-    choice, batching = Choice.of(exact, layout.dtype), Batching.checked(devices, None, batch_size)
-    num_starts = len(points) if start_per_chain and not (source and source.are_alike) else None
-    with batching.tracing(args) as args:
-        potential = potential_of(logdensity_fn, layout, args)
-        with own_rules():
-            batching = batching.beside(potential)
-            timed = functools.partial(widths.timed, potential, batching, key, points, target_ess)
-            split = widths.split(width, num_chains, num_midpoints, num_starts, timed)
-            setup = Setup.of(*split, choice, batching)
-            form = Form(layout, split[1], choice, keep is None, keep)
-            chains = num_chains or num_starts or widths.DEFAULT_CHAINS
-            limits = num_draws, target_ess, max_rounds, deadline
-            job = request.make_job(potential, form, setup, chains, *limits, progress, checkpoint)
-            snapshot = unsearched(key, setup.num_chains, points, target_bias, thinning)
-            if checks.is_traced((snapshot, job.potential, job.recorder)):
-                return from_record(traced.sample(job, potential, source, snapshot, points))
-            return host.sample(job, source, snapshot, points)
+    batching, chains = Batching.checked(devices, None, batch_size), num_chains
+    are_free = source is not None and source.are_alike
+    if start_per_chain and not are_free:
+        chains = len(points)
+    with models.opened(logdensity_fn, layout, args, keep, batching) as model:
+        timed = functools.partial(widths.timed, model, points, target_ess)
+        split, choice = (
+            widths.split(width, chains, num_midpoints, timed),
+            Choice.of(exact, layout.dtype),
+        )
+        uses_window = choice is Choice.PICARD or num_midpoints is not None
+        plan = Plan(*split, choice, uses_window, target_accept, min_warmup, may_use_field)
+        form = Form(layout, keep is None, keep, model.batching.spans_hosts)
+        limits = num_draws, target_ess, max_rounds, deadline, progress, checkpoint
+        job = request.make_job(form, model.stored, chains or widths.DEFAULT_CHAINS, *limits)
+
+        def first(key: Array, rows: Array) -> State:
+            state = State.first(key, plan, rows, target_bias, thinning)
+            return state._replace(are_starts_free=are_free)
+
+        if checks.is_inside_transformation() or checks.is_traced((key, points)) or model.is_traced:
+            widths.require_room(model, plan.width)
+            return traced.finished(job, model, first, key, points)
+        return reported(from_record(running.finished(job, model, first(key, points), None, source)))
 
 
+@interrupts.watching()
 def resume(
     result: Result,
     logdensity_fn: LogDensity,
@@ -149,24 +167,20 @@ def resume(
         (16, 150)
     """
     deadline, record = request.deadline(max_seconds), record_of(result)
-    form, snapshot, draws = record.form, fetch(record.snapshot), record.draws
+    form, state, draws = record.form, record.state, record.draws
     if keep is not None:
         form = dataclasses.replace(form, keep=keep)
     if form.stores_position != (form.keep is None):
         had = "did not use keep, so leave it out" if form.stores_position else "used keep: pass it"
         raise ValueError(f"The run {had} when you resume.")
     if exact is not None:
-        form = dataclasses.replace(form, choice=Choice.of(exact, form.layout.dtype))
-    last_round = int(snapshot.rounds) + checks.count("max_rounds", max_rounds)
+        state = update.with_choice(state, Choice.of(exact, form.layout.dtype))
+    last_round = state.rounds + checks.count("max_rounds", max_rounds)
     batching = Batching.checked(devices, None, batch_size)
-    split, chains = (len(snapshot.positions), form.num_midpoints), len(draws.logdensity)
-    with batching.tracing(args) as args:
-        potential = starts.potential_for_saved(logdensity_fn, form.layout, args)
-        with own_rules():
-            setup = Setup.of(*split, form.choice, batching.beside(potential))
-            limits = num_draws, target_ess, last_round, deadline
-            job = request.make_job(potential, form, setup, chains, *limits, progress, checkpoint)
-            if job.stored.leaves != Layout.of(draws.position, leading_axes=2).leaves:
-                raise ValueError("keep gives other shapes or types than the run's. Pass the same.")
-            snapshot = starts.confirmed(job.potential, setup, snapshot)
-            return host.go_on(job, warmup.resumed(setup, snapshot), record)
+    with starts.opened_for_saved(logdensity_fn, form.layout, args, form.keep, batching) as model:
+        if model.stored.leaves != Layout.of(draws.position, leading_axes=2).leaves:
+            raise ValueError("keep gives other shapes or types than the run's. Pass the same.")
+        form = dataclasses.replace(form, spans_hosts=model.batching.spans_hosts)
+        limits = num_draws, target_ess, last_round, deadline, progress, checkpoint
+        job = request.make_job(form, model.stored, len(draws.logdensity), *limits)
+        return reported(from_record(running.finished(job, model, state, record)))

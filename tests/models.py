@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import prlmc_jax
-from prlmc_jax.adaptation.bend_fit import fitting
+from prlmc_jax.fit.bend import fitting
 
 KEY = jax.random.key(0)
 DATA = np.array([-1.0, 0.0, 2.0])

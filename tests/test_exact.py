@@ -11,8 +11,8 @@ import prlmc_jax
 from benchmarks import quiet
 from benchmarks.targets import awkward
 from prlmc_jax import SamplingWarning
-from prlmc_jax.engine import ghmc, stage
-from prlmc_jax.engine import round as rounds
+from prlmc_jax.sampler import ghmc, stage
+from prlmc_jax.sampler import round as rounds
 from prlmc_jax.results.convergence import ess_of_mean
 from prlmc_jax.results.result import from_record, record_of
 from tests import densities

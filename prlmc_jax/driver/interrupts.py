@@ -1,51 +1,46 @@
-"""Ctrl-C as a request to stop after the rounds in hand, on every host that shares the run."""
+"""Ctrl-C as a request to stop after the round in hand."""
 
 import contextlib
+import enum
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
-from prlmc_jax.model.batching import Batching
+
+class Stage(enum.Enum):
+    PREPARING = enum.auto()  # There is nothing to lose, so Ctrl-C raises.
+    RUNNING = enum.auto()  # The first is only noted, and a second raises.
+    ENDED = enum.auto()  # It could only lose the draws, which are about to be returned.
 
 
 class Interrupts:
-    """A first Ctrl-C is only noted. A second raises, unless the run has ended. No more do."""
+    """Each is noted even if it raises, for Python drops an exception in a finaliser of JAX's."""
 
-    def __init__(self, batching: Batching) -> None:
-        self._batching, self._is_noted, self._has_ended = batching, False, False
+    def __init__(self) -> None:
+        self.stage, self.is_noted = Stage.PREPARING, False
 
-    def watching(self) -> contextlib.AbstractContextManager[None]:
-        return _handled_by(self._note)
-
-    def end(self) -> None:
-        """From here on a Ctrl-C could only lose the draws, which are about to be returned."""
-        self._has_ended = True
-
-    def is_agreed(self) -> bool:
-        return self._batching.any_host(self._is_noted)
-
-    def _note(self, *_: Any) -> None:
-        if self._is_noted and not self._has_ended:
-            self.end()
+    def __call__(self, *_: Any) -> None:
+        was_noted, self.is_noted = self.is_noted, True
+        if self.stage is Stage.PREPARING or (self.stage is Stage.RUNNING and was_noted):
             raise KeyboardInterrupt
-        self._is_noted = True
 
-
-def ignored() -> contextlib.AbstractContextManager[None]:
-    """For the work between the end of a run and the return of its draws."""
-    return _handled_by(lambda *_: None)
+    def begin_run(self) -> None:
+        if self.is_noted:
+            raise KeyboardInterrupt
+        self.stage = Stage.RUNNING
 
 
 @contextlib.contextmanager
-def _handled_by(handler: Callable[..., None]) -> Iterator[None]:
+def watching() -> Iterator[Interrupts]:
+    """For the whole of a public call. A handler of the user's own stays in charge."""
     is_main = threading.current_thread() is threading.main_thread()
-    # A handler of the user's own stays in charge.
-    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield
+    present = signal.getsignal(signal.SIGINT)
+    if not is_main or present is not signal.default_int_handler:
+        yield present if is_main and isinstance(present, Interrupts) else Interrupts()
         return
-    signal.signal(signal.SIGINT, handler)
+    signal.signal(signal.SIGINT, interrupts := Interrupts())
     try:
-        yield
+        yield interrupts
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -1,60 +1,190 @@
-"""The one loop of stages. It is Python's on the host, and JAX's under `jit` and in `PRKLMC`."""
+"""A run: the chains' rounds and the tasks of warm-up in turn, until there is a reason to stop."""
 
-from typing import Protocol, TypeVar
+import time
+from collections.abc import Callable
+from typing import NamedTuple
 
-from jax.tree_util import Partial
+import numpy as np
 
-from prlmc_jax.adaptation import review
-from prlmc_jax.engine import stage
-from prlmc_jax.engine.setup import Setup
-from prlmc_jax.engine.stage import Run
-from prlmc_jax.runtime.anywhere import Array, namespace, when, while_loop
+from prlmc_jax.driver import starts
+from prlmc_jax.driver.checkpoint import Checkpoint
+from prlmc_jax.driver.interrupts import Interrupts, Stage
+from prlmc_jax.driver.progress import Bar
+from prlmc_jax.driver.random_starts import RandomStarts
+from prlmc_jax.driver.request import Job
+from prlmc_jax.driver.stopping import Judge
+from prlmc_jax.driver.store import Store
+from prlmc_jax.model.evaluator import Evaluator
+from prlmc_jax.model.target import Target
+from prlmc_jax.results.record import Ending, Record
+from prlmc_jax.runtime import threads
+from prlmc_jax.runtime.arrays import Array, fetch
+from prlmc_jax.sampler import history as histories
+from prlmc_jax.sampler.kernel import Draw
+from prlmc_jax.sampler.rounds import Chains, Round
+from prlmc_jax.warmup import update
+from prlmc_jax.warmup.modes import BadStart
+from prlmc_jax.warmup.state import Phase, State
 
-Notes = TypeVar("Notes")
+# Rounds are taken in blocks, between which their results are sorted. That changes no draw.
+_BLOCK_NUMBERS, _BLOCK_SECONDS = 2**20, 0.2
 
 
-class Watcher(Protocol[Notes]):
-    """Says how far a run is to go, and takes its draws. If traced, its only state is its notes."""
-
-    def next_stop(self, run: Run) -> tuple[Array, Array]:
-        """The draws that each chain is to have, and the round by which to ask again.
-
-        The run ends if it has already reached either.
-        """
-
-    def noted(self, notes: Notes, before: Run, advanced: Run, reviewed: Run) -> Notes:
-        """Take the draws that the ring has gained between the first two. A review may follow."""
+class _Stop(Exception):
+    """Its argument is an `Ending`."""
 
 
-def drive(
-    potential: Partial,
-    setup: Setup,
-    run: Run,
-    last_round: Array,
-    watcher: Watcher[Notes],
-    notes: Notes,
-) -> tuple[Run, Notes]:
-    """Take stages, and review each, until the watcher is content, or up to `last_round`."""
+class _Reached(NamedTuple):
+    """It is replaced whole, so that whatever ends the run finds it consistent."""
 
-    def next_stop(run: Run) -> tuple[Array, Array]:
-        goal, pause = watcher.next_stop(run)
-        limit = namespace(run.rounds, pause, last_round).minimum(pause, last_round)
-        return setup.batching.agreed((goal, limit * ~run.reviewed.is_hopeless))
+    state: State
+    store: Store
 
-    def goes_on(carry: tuple[Run, Notes, tuple[Array, Array]]) -> Array:
-        run, _, (goal, limit) = carry
-        return (run.num_draws < goal) & (run.rounds < limit)
 
-    def reviewed(run: Run) -> Run:
-        return review.reviewed(potential, setup, run, last_round)
+class Run:
+    """From a state, and adding to the draws of the `resumed` record."""
 
-    def step(
-        carry: tuple[Run, Notes, tuple[Array, Array]],
-    ) -> tuple[Run, Notes, tuple[Array, Array]]:
-        before, notes, stop = carry
-        advanced = stage.advance(potential, setup, before, *stop)
-        run = when(advanced.rounds == advanced.stage_end, reviewed, advanced)
-        notes = watcher.noted(notes, before, advanced, run)
-        return run, notes, next_stop(run)
+    def __init__(
+        self,
+        job: Job,
+        target: Target,
+        state: State,
+        resumed: Record | None = None,
+        source: RandomStarts | None = None,
+    ) -> None:
+        self._job, self._source, self._is_resumed = job, source, resumed is not None
+        self._evaluate = Evaluator(target, state.plan.width, state.rounds, self._before_round)
+        self._checkpoint = None if job.checkpoint is None else Checkpoint(job.checkpoint, resumed)
+        self._bar = Bar(job.progress)
+        self._is_interrupted: Callable[[], bool] = lambda: False
+        self._chains: Chains | None = None
+        is_continued = resumed is not None and resumed.state.epoch == state.epoch
+        self._begin(state, resumed.reached() if resumed and is_continued else job.blank(0))
 
-    return while_loop(goes_on, step, (run, notes, next_stop(run)))[:2]
+    def finish(
+        self, interrupts: Interrupts | None = None, any_host: Callable[[bool], bool] = bool
+    ) -> Record:
+        """Run to the end. `any_host` tells whether any process that shares the run has a flag."""
+        interrupts = interrupts or Interrupts()
+        self._is_interrupted = lambda: any_host(interrupts.is_noted)
+        interrupts.begin_run()
+        with self._bar, threads.enough_for(self._job.form.layout.size):
+            try:
+                self._check_start()
+                while True:
+                    self._advance()
+            except _Stop as stop:
+                (ending,) = stop.args
+            except KeyboardInterrupt:
+                ending = Ending.INTERRUPTED
+            except BadStart:
+                ending = Ending.HOPELESS
+            interrupts.stage = Stage.ENDED
+            if self._bar.is_visible():
+                self._show(self._judge.rough_ess(self._reached.store))
+            return self._saved(ending)
+
+    def _check_start(self) -> None:
+        state = self._reached.state
+        self._evaluate.offset, self._evaluate.log = state.tuning.offset, list(state.log)
+        if self._source is not None:
+            state = state._replace(starts=self._source.finite(self._evaluate, state.starts))
+        elif self._is_resumed:
+            state = starts.confirmed(self._evaluate, state)
+        self._reached = self._reached._replace(state=state)
+
+    def _advance(self) -> None:
+        state, store = self._reached
+        self._evaluate.offset = state.tuning.offset
+        if state.is_warm and (ending := self._judge.ending(store, state.rounds)) is not None:
+            raise _Stop(ending)
+        if not update.has_task(state):
+            self._take_rounds()
+            return
+        with self._evaluate.task(state.log):
+            after = update.next_state(self._evaluate, state._replace(log=()))
+            after, self._chains = after._replace(rounds=self._evaluate.rounds), None
+        if after.is_warm and state.is_warm:
+            self._reached = _Reached(after, store)
+        else:  # Draws that the user already has are dropped only if they have proved wrong.
+            self._begin(after, store.earlier if after.epoch == state.epoch else self._job.blank(0))
+        if after.phase != Phase.SEARCH and after.has_run_away():
+            raise _Stop(Ending.HOPELESS)
+
+    def _begin(self, state: State, earlier: Draw) -> None:
+        store = Store.after(earlier, state.kernel.num_chains, self._job.num_draws)
+        self._reached, self._judge = _Reached(state, store), Judge(self._job, store, state.rounds)
+
+    def _take_rounds(self) -> None:
+        """A block of them, which ends no later than the window, nor than the next goal."""
+        state, store = self._reached
+        if self._chains is None:
+            given = state.kernel, state.tuning, state.points, state.rng(state.rounds + 1000)
+            self._chains = Chains(*given, self._evaluate.target.accelerator)
+        count = max(_BLOCK_NUMBERS // (state.plan.width * state.starts.shape[1]), 1)
+        count = min(count, state.window_end - state.age)
+        if state.is_warm:
+            missing = store.needed(self._judge.goal) - store.counts.min()
+            count = min(count, -(-missing // state.kernel.num_slots))
+        rounds, pause = list[Round](), time.perf_counter() + _BLOCK_SECONDS
+        try:
+            while len(rounds) < count and (not rounds or time.perf_counter() < pause):
+                rounds.append(self._chains.step(self._evaluate.round))
+        finally:
+            if rounds:
+                self._reached = self._with_rounds(self._chains, rounds)
+
+    def _with_rounds(self, chains: Chains, rounds: list[Round]) -> _Reached:
+        (state, store), sums = self._reached, self._reached.state.current
+        rounds = rounds if self._evaluate.target.accelerator is None else fetch(rounds)
+        for taken in rounds:
+            sums = sums.plus(taken.outcome.statistics)
+        sizes = state.heaviest.affine, chains.kernel.num_chains
+        stride = histories.stride(state.window_length, *sizes)
+        kept = [(age, taken) for age, taken in enumerate(rounds, state.age) if age % stride == 0]
+        history = state.history.plus(kept, sizes[1], histories.capacity(*sizes))
+        if state.is_warm:
+            outcomes = [taken.outcome for taken in rounds]
+            draws = Draw(*map(np.concatenate, zip(*(each.draws for each in outcomes), strict=True)))
+            draws = draws._replace(logdensity=draws.logdensity - np.nan_to_num(state.tuning.offset))
+            store = store.plus(draws, np.array([each.is_draw for each in outcomes]), self._recorded)
+        counts = {"age": state.age + len(rounds), "rounds": self._evaluate.rounds}
+        after = state._replace(points=chains.points(), current=sums, history=history, **counts)
+        return _Reached(after, store)
+
+    def _recorded(self, positions: Array) -> list[Array]:
+        """`keep` gets a round's worth at a time, so it needs no more memory than the gradient."""
+        if self._job.form.stores_position:
+            return self._job.form.layout.split(positions)
+        count, width = len(positions), self._evaluate.width
+        batches = np.resize(positions, (-(-count // width), width, positions.shape[1]))
+        found = map(self._evaluate.target.record, batches)
+        return [np.concatenate(parts)[:count] for parts in zip(*found, strict=True)]
+
+    def _before_round(self) -> None:
+        if self._evaluate.rounds >= self._job.max_rounds:
+            raise _Stop(Ending.MAX_ROUNDS)
+        if self._is_interrupted():
+            raise _Stop(Ending.INTERRUPTED)
+        if self._job.deadline is not None and time.monotonic() > self._job.deadline:
+            raise _Stop(Ending.MAX_SECONDS)
+        if self._evaluate.rounds and self._bar.is_due():
+            self._show(self._bar.lately(lambda: self._judge.rough_ess(self._reached.store)))
+        if self._checkpoint is not None and self._checkpoint.is_due():
+            self._saved(Ending.INTERRUPTED)
+
+    def _saved(self, ending: Ending) -> Record:
+        """The run as it stands, written to its checkpoint if it has one."""
+        state, store = self._reached
+        state = state._replace(rounds=self._evaluate.rounds, log=tuple(self._evaluate.log))
+        record = self._job.record(state, store.draws(), ending)
+        if self._checkpoint is None:
+            return record
+        return self._checkpoint.save(record, bool(store.earlier.logdensity.size))
+
+    def _show(self, ess: float) -> None:
+        state, store = self._reached
+        phase, divergences = "sampling" if state.is_warm else "warm-up", int(state.sums.divergences)
+        self._bar.show(
+            phase, store.num_draws, self._judge.goal, self._evaluate.rounds, divergences, ess
+        )

@@ -1,22 +1,21 @@
 """The progress bar. It only reads the run, so it cannot change a draw."""
 
 import math
+import sys
 import time
 from collections.abc import Callable
 from typing import Any, Self
-
-import jax
 
 _QUIET_SECONDS = 2.0
 _REFRESH_SECONDS = 0.2
 
 
 class Bar:
-    """Shown at once if `progress` is True, never if False, and on a long run if None."""
+    """Shown at once if `progress` is True, never if False, and if None on a long, watched run."""
 
-    def __init__(self, progress: bool | None, spans_hosts: bool) -> None:
+    def __init__(self, progress: bool | None) -> None:
         self._bar: Any = None
-        self._wanted = (progress is None or progress) and not (spans_hosts and jax.process_index())
+        self._wanted = _is_watched() if progress is None else progress
         self._delay = 0 if progress else _QUIET_SECONDS
         self._next_refresh: float | None = None
         self._next_ess, self._ess = 0.0, math.nan
@@ -56,3 +55,9 @@ class Bar:
         self._bar.set_description_str(phase, refresh=False)
         self._bar.set_postfix_str(f"rounds={rounds}, ESS={about}, divergences={divergences}")
         self._next_refresh = time.monotonic() + _REFRESH_SECONDS
+
+
+def _is_watched() -> bool:
+    """Whether the bar would go to a terminal or a notebook, and not to a file or a pipe."""
+    is_notebook = type(sys.stderr).__module__.partition(".")[0] in ("ipykernel", "marimo")
+    return is_notebook or bool(sys.stderr and sys.stderr.isatty())

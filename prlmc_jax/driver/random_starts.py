@@ -4,15 +4,11 @@ import dataclasses
 import functools
 from collections.abc import Callable
 
-import numpy as np
-from jax.tree_util import Partial
-
-from prlmc_jax.adaptation import stuck_chains
 from prlmc_jax.driver.starts import flatten
-from prlmc_jax.model.batching import Point
-from prlmc_jax.model.layout import Layout, PyTree
-from prlmc_jax.runtime.anywhere import Array, constant, fetch, integer, select, when, while_loop
-from prlmc_jax.runtime.checks import is_traced
+from prlmc_jax.model.layout import PyTree
+from prlmc_jax.model.point import Evaluate
+from prlmc_jax.runtime.arrays import Array, select
+from prlmc_jax.warmup import stuck_chains
 
 _MOST_ATTEMPTS = 100  # as in NumPyro
 
@@ -21,46 +17,24 @@ _MOST_ATTEMPTS = 100  # as in NumPyro
 class RandomStarts:
     """They stand in for `initial_position`, so that the run's own gradient can check them."""
 
-    draw: Callable[[Array], PyTree]  # one for each chain, given the number of the attempt
+    draw: Callable[[int], PyTree]  # one for each chain, given the number of the attempt
     refusal: Callable[[PyTree], Exception]  # for one chain's start that stayed bad
     are_alike: bool = True  # If not, the user has placed each chain.
 
     @functools.cached_property
     def first(self) -> PyTree:
-        return self.draw(integer(0))
+        return self.draw(0)
 
-    @property
-    def layout(self) -> Layout:
-        return flatten(self.first, True, None)[0]
+    def finite(self, evaluate: Evaluate, rows: Array) -> Array:
+        """The `rows` of attempt 0, with any that are not finite replaced.
 
-    def finite(
-        self, evaluate: Callable[[Array], Point], rows: Array, reads: Partial
-    ) -> tuple[Array, Array]:
-        """The `rows` of attempt 0, with any that are not finite replaced; and the attempts made.
-
-        Among starts that are alike, a good one replaces a bad one. Under `jit` all may stay bad,
-        and the search then finds them so.
+        Among starts that are alike, a good one replaces a bad one.
         """
-        layout = self.layout
-
-        def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            rows, is_good, count = carry
-
-            def redrawn(rows: Array) -> Array:
-                return select(is_good, rows, layout.flatten(self.draw(count)))
-
-            rows = when(count > 0, redrawn, rows)
-            return rows, evaluate(rows).is_finite(), count + 1
-
-        def goes_on(carry: tuple[Array, Array, Array]) -> Array:
-            return ~is_enough(carry[1]) & (carry[2] < _MOST_ATTEMPTS)
-
-        def is_enough(is_good: Array) -> Array:
-            return is_good.any() if self.are_alike else is_good.all()
-
-        carry = rows, constant(np.zeros(len(rows), bool)), integer(0)
-        rows, is_good, count = fetch(while_loop(goes_on, attempt, carry, reads=reads))
-        if not is_traced(is_good) and not is_enough(is_good):
-            raise self.refusal(layout.unflatten(rows[np.argmin(is_good)]))
-        rows = rows[stuck_chains.sources(~is_good & is_good.any())]
-        return rows, count
+        is_good = evaluate(rows).is_finite()
+        for attempt in range(1, _MOST_ATTEMPTS + 1):
+            if is_good.any() if self.are_alike else is_good.all():
+                return rows[stuck_chains.sources(~is_good)]
+            layout, new = flatten(self.draw(attempt), True, None)
+            rows = select(is_good, rows, new)
+            is_good = evaluate(rows).is_finite()
+        raise self.refusal(layout.unflatten(rows[is_good.argmin()]))

@@ -1,33 +1,39 @@
-"""Check where a run starts: the user's position, or the snapshot that a resumed run left."""
+"""Check where a run starts: the user's position, or the state that a resumed run left."""
 
-from typing import Any
+import contextlib
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.tree_util import Partial
 
-from prlmc_jax.engine.setup import Setup
-from prlmc_jax.engine.snapshot import Snapshot
-from prlmc_jax.model.batching import in_rounds
+from prlmc_jax.model.evaluator import Evaluator
 from prlmc_jax.model.layout import Layout, PyTree, as_position
-from prlmc_jax.model.potential import LogDensity, potential_of
+from prlmc_jax.model.model import JaxModel, opened
+from prlmc_jax.model.point import Evaluate
+from prlmc_jax.model.potential import LogDensity
 from prlmc_jax.results import tree_json
-from prlmc_jax.runtime import checks, compiling
-from prlmc_jax.runtime.anywhere import constant, fetch, integer
-from prlmc_jax.transport.field import Field
+from prlmc_jax.runtime import checks
+from prlmc_jax.runtime.arrays import Array
+from prlmc_jax.warmup.state import State
 
 _LARGEST_SHIFT = 0.02  # standard deviations: far above rounding, and below Monte Carlo error
-_seen = compiling.seldom_called(Field.pulled_back)
 _MISMATCH = (
     "logdensity_fn does not match the saved state: {}. Resume with the density and args that the "
     "run used, and with its jax.default_matmul_precision if that was a lower one."
 )
 
 
+class WithoutField(NamedTuple):
+    """Stands in for `initial_position` where the tuning must have a shape that is known before."""
+
+    position: PyTree
+
+
 def flatten(
     initial_position: PyTree, start_per_chain: bool, num_chains: int | None
 ) -> tuple[Layout, Any]:
-    """The layout, and the start with shape (p,) or (chains, p)."""
+    """The layout, and the starts as rows."""
     if not checks.is_traced(initial_position):
         initial_position = jax.device_get(initial_position)  # NumPy converts with no compiling.
     position = as_position(initial_position)
@@ -40,10 +46,10 @@ def flatten(
                 f"num_chains, but the shapes are {shapes}."
             )
     layout = Layout.of(position, leading_axes=int(start_per_chain))
-    return layout, layout.flatten(position)
+    return layout, layout.flatten(position).reshape(-1, layout.size)
 
 
-def explain(potential: Partial, layout: Layout, points: Any) -> str:
+def explain(evaluate: Evaluate, layout: Layout, rows: Array) -> str:
     """Say what is not finite at a bad start, and in which leaves."""
 
     def culprits(flat: Any) -> str:
@@ -51,18 +57,17 @@ def explain(potential: Partial, layout: Layout, points: Any) -> str:
         named = zip(layout.leaf_names(), leaves, strict=True)
         return ", ".join(repr(name) for name, leaf in named if not np.isfinite(leaf).all())
 
-    rows = np.atleast_2d(points)
-    names = [f"the start of chain {i}" for i in range(len(rows))] if points.ndim == 2 else []
-    starts = list(zip(names or ["initial_position"], rows, map(potential, rows), strict=True))
-    for start, point, (value, _) in starts:
+    names = [f"the start of chain {i}" for i in range(len(rows))] if len(rows) > 1 else []
+    starts = list(zip(names or ["initial_position"], *evaluate(rows), strict=True))
+    for start, point, value, _ in starts:
         if culprits(point):
             return f"{culprits(point)} is not finite in {start}. Start from finite numbers."
         if not np.isfinite(value):
             return (
                 f"The log density is {-value} at {start}. Check "
-                f"{_suspects(potential, layout, point)} and the data, and start inside the support."
+                f"{_suspects(evaluate, layout, point)} and the data, and start inside the support."
             )
-    for start, _, (value, gradient) in starts:
+    for start, _, value, gradient in starts:
         if culprits(gradient):
             return (
                 f"The gradient by {culprits(gradient)} is not finite at {start}, where the log "
@@ -72,12 +77,19 @@ def explain(potential: Partial, layout: Layout, points: Any) -> str:
     return "The log density or its gradient is not finite at initial_position. Start elsewhere."
 
 
-def potential_for_saved(
-    logdensity_fn: LogDensity, layout: Layout, args: tuple[Any, ...]
-) -> Partial:
-    """The potential, or an error that says why it cannot even be traced on a saved position."""
+@contextlib.contextmanager
+def opened_for_saved(logdensity_fn: LogDensity, layout: Layout, *rest: Any) -> Iterator[JaxModel]:
+    """Like `model.opened`, but it says why a density cannot even be traced on a saved position."""
+    with contextlib.ExitStack() as stack:
+        with _explained(layout):
+            model = stack.enter_context(opened(logdensity_fn, layout, *rest))
+        yield model
+
+
+@contextlib.contextmanager
+def _explained(layout: Layout) -> Iterator[None]:
     try:
-        return potential_of(logdensity_fn, layout, args)
+        yield
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         if tree_json.has_stand_ins(layout.example()):
             raise ValueError(
@@ -87,36 +99,41 @@ def potential_for_saved(
         raise ValueError(_MISMATCH.format(f"on the saved position it raises {error!r}")) from error
 
 
-def confirmed(potential: Partial, setup: Setup, snapshot: Snapshot) -> Snapshot:
-    """The snapshot after one more round, which shows that the density is still the same.
+def confirmed(evaluate: Evaluator, state: State) -> State:
+    """The state after one more round, which shows that the density is still the same.
 
     Rounding can hide a change in a large log density, but not the change in its gradient.
     """
-    saved = snapshot.points
-    found = in_rounds(potential, setup.batching, setup.width, snapshot.positions)
+    saved = state.points
+    if not np.isfinite(saved.value).any():  # The run was cut short in its search.
+        if not state.log:
+            return state
+        saved = state.log[0].at(state.log[0].is_finite())
+    rows = np.arange(evaluate.width) % len(saved.value)
+    found = evaluate.round(saved.position[rows]).at(np.s_[: len(saved.value)])
     eps = np.finfo(saved.value.dtype).eps
-    allowed = 64 * eps * np.abs(saved.value) + 100 * np.sqrt(eps) + 8 * snapshot.tuning.blur
-    if (np.abs(found.value - saved.value) > allowed).any() or not np.isfinite(found.value).all():
+    allowed = 64 * eps * abs(saved.value) + 100 * np.sqrt(eps) + 8 * state.tuning.round_off
+    if (abs(found.value - saved.value) > allowed).any() or not np.isfinite(found.value).all():
         raise ValueError(_MISMATCH.format("it gives other values at the chains' last positions"))
-    tuning, (_, modes) = snapshot.tuning, snapshot.located()
-    seen = (fetch(_seen(tuning.field, x)) if tuning.field else x for x in (saved, found))
-    old, new = (tuning.bend.pulled_back(tuning.unmixed(x, modes)).gradient for x in seen)
-    # In the frame, a gradient changes by as many standard deviations as the posterior has moved.
-    shifts = np.abs(snapshot.tuning.frame.gradient(constant(np.nan_to_num(new - old)))).max(axis=1)
-    if np.median(shifts) > _LARGEST_SHIFT:
+    if saved is not state.points:
+        return state
+    # In the learnt coordinates, a gradient changes by as many sds as the posterior has moved.
+    old, new = (state._replace(points=points).located().seen.gradient for points in (saved, found))
+    shifts = abs(new - old).max(axis=1)[saved.is_finite()]
+    if len(shifts) and np.median(shifts) > _LARGEST_SHIFT:
         raise ValueError(_MISMATCH.format("it has other gradients at the chains' last positions"))
-    return snapshot.at(found)._replace(rounds=snapshot.rounds + integer(1))
+    return state._replace(points=found)
 
 
-def _suspects(potential: Partial, layout: Layout, point: np.ndarray) -> str:
+def _suspects(evaluate: Evaluate, layout: Layout, point: np.ndarray) -> str:
     """The leaves for which a move makes the density finite, or all of them if none does."""
     names = layout.leaf_names()
     sizes = [int(np.prod(leaf.shape)) for leaf in layout.leaves]
     owner = np.repeat(np.arange(len(names)), sizes)
 
     def cures(leaf: int) -> bool:
-        trials = (np.where(owner == leaf, value, point) for value in (0.5, -0.5, 0, 2, 100))
-        return any(np.isfinite(potential(trial.astype(point.dtype))[0]) for trial in trials)
+        trials = [np.where(owner == leaf, value, point) for value in (0.5, -0.5, 0, 2, 100)]
+        return bool(np.isfinite(evaluate(np.array(trials, point.dtype)).value).any())
 
     suspects = [name for leaf, name in enumerate(names[:50]) if cures(leaf)]
     return ", ".join(map(repr, suspects or names))

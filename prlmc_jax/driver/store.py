@@ -6,38 +6,16 @@ Interleaved draws would hide their correlation from any estimate of the ESS.
 """
 
 import math
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from prlmc_jax.engine.round import Draw
-from prlmc_jax.runtime.anywhere import Array, integer, namespace
-
-Count = TypeVar("Count", int, Array)
+from prlmc_jax.runtime.arrays import Array
+from prlmc_jax.sampler.kernel import Draw
 
 _ALIGNMENT = 64  # bytes; JAX on a processor takes an array so aligned without copying it
-
-
-def draws_per_walker(num_walkers: int, num_chains: int, num_draws: int) -> int:
-    return -(-num_chains * num_draws // num_walkers)
-
-
-def draws_per_chain(num_walkers: int, num_chains: int, taken: Count) -> Count:
-    return num_walkers * taken // num_chains
-
-
-def end_to_end(num_walkers: int, stride: int, shape: tuple[int, int], count: Array) -> Array:
-    """For the first `count` draws of chains of this `shape`, their places in a flat array.
-
-    There the draws of walker w begin at w · `stride`. Their shares differ by at most one draw.
-    """
-    xp, (num_chains, length) = namespace(count), shape
-    walkers, (each, spare) = xp.arange(num_walkers), divmod(num_chains * count, num_walkers)
-    firsts = walkers * each + walkers * spare // num_walkers
-    wanted = xp.arange(num_chains)[:, None] * count + xp.arange(length)
-    owners = xp.searchsorted(firsts, wanted, side="right") - 1
-    return owners * stride + wanted - firsts[owners]
 
 
 class Store(NamedTuple):
@@ -45,57 +23,71 @@ class Store(NamedTuple):
 
     earlier: Draw  # of the run that is resumed, with leading axes (chain, draw)
     room: Draw  # with leading axes (walker, draw)
-    taken: int  # how many draws each walker has put there
+    counts: Array  # how many draws each walker has put there
     most: float  # the draws that a chain may have, with the earlier ones
 
-    @property
-    def is_resumed(self) -> bool:
-        """Whether it began with draws, which the user expects back."""
-        return bool(self.earlier.logdensity.size)
+    @classmethod
+    def after(cls, earlier: Draw, num_walkers: int, num_draws: int | None) -> "Store":
+        """With no new draws yet. `num_draws` is the most that each chain is to gain."""
+        room = jax.tree.map(lambda x: np.empty((num_walkers, 0, *x.shape[2:]), x.dtype), earlier)
+        most = earlier.logdensity.shape[1] + (num_draws or math.inf)
+        return cls(earlier, room, np.zeros(num_walkers, int), most)
 
     @property
     def num_draws(self) -> int:
+        """Of each chain of the result."""
         num_chains, before = self.earlier.logdensity.shape
-        added = draws_per_chain(len(self.room.logdensity), num_chains, self.taken)
-        return int(min(before + added, self.most))
+        return int(min(before + len(self.counts) * self.counts.min() // num_chains, self.most))
 
-    def needed(self, goal: int) -> int:
+    def needed(self, goal: float) -> int:
         """The draws that each walker must give in all, for chains of this length."""
         num_chains, before = self.earlier.logdensity.shape
-        return draws_per_walker(len(self.room.logdensity), num_chains, goal - before)
+        return -(-num_chains * int(goal - before) // len(self.counts))
 
     def by_walker(self) -> Draw:
-        return jax.tree.map(lambda part: part[:, : self.taken], self.room)
+        return jax.tree.map(lambda part: part[:, : self.counts.min()], self.room)
 
-    def draws(self) -> Draw:
-        """The result's chains: the earlier draws, and then the new ones."""
+    def draws(self, columns: Callable[[Draw], Draw] = lambda same: same) -> Draw:
+        """The result's chains, or some `columns` of them: the earlier draws, and then the new."""
         num_chains, before = self.earlier.logdensity.shape
         (num_walkers, stride), count = self.room.logdensity.shape, self.num_draws - before
-        places = end_to_end(num_walkers, stride, (num_chains, count), integer(count))
+        # The walkers' shares differ by at most one draw.
+        firsts = np.arange(num_walkers) * num_chains * count // num_walkers
+        wanted = np.arange(num_chains * count).reshape(num_chains, count)
+        owners = np.searchsorted(firsts, wanted, side="right") - 1
 
-        def joined(earlier: np.ndarray, room: np.ndarray) -> np.ndarray:
-            if before == 0 and places.size == num_walkers * stride:
+        def joined(earlier: Array, room: Array) -> Array:
+            if before == 0 and wanted.size == room.shape[0] * room.shape[1] == num_walkers * stride:
                 return room.reshape(num_chains, count, *room.shape[2:])
             whole = _lengthened(earlier, before + count)
-            flat = room.reshape(num_walkers * stride, *room.shape[2:])
-            for chain, rows in zip(whole, places, strict=True):
-                chain[before:] = flat[rows]
+            for chain, own, places in zip(whole, owners, wanted - firsts[owners], strict=True):
+                chain[before:] = room[own, places]
             return whole
 
-        return jax.tree.map(joined, self.earlier, self.room)
+        return jax.tree.map(joined, columns(self.earlier), columns(self.room))
 
-    def plus(self, block: Draw, count: int, goal: int) -> "Store":
-        """With the first `count` draws of a block. If room is short, it is made for the `goal`."""
-        room, end = self.room, self.taken + count
-        if room.logdensity.shape[1] < end:
-            length = self.needed(goal)
-            room = jax.tree.map(lambda part: _lengthened(part, length), self.by_walker())
-        for whole, part in zip(jax.tree.leaves(room), jax.tree.leaves(block), strict=True):
-            whole[:, self.taken : end] = np.asarray(part)[:, :count]
-        return self._replace(room=room, taken=end)
+    def plus(self, new: Draw, is_draw: Array, record: Callable[[Array], list[Array]]) -> "Store":
+        """With the rows of flat draws that are marked. They cycle through the walkers.
+
+        `record` gives the stored leaves.
+        """
+        is_draw = is_draw.reshape(-1, len(self.counts))
+        places = self.counts + is_draw.cumsum(axis=0) - 1
+        if self.most < math.inf:
+            is_draw = is_draw & (places < self.needed(self.most))
+        counts, room = self.counts + is_draw.sum(axis=0), self.room
+        if not len(rows := np.flatnonzero(is_draw)):
+            return self
+        if room.logdensity.shape[1] < counts.max():
+            length = self.needed(self.most) if self.most < math.inf else 2 * counts.max()
+            room = jax.tree.map(lambda part: _lengthened(part, length), room)
+        new = Draw(record(new.position[rows]), *(part[rows] for part in new[1:]))
+        for whole, part in zip(jax.tree.leaves(room), jax.tree.leaves(new), strict=True):
+            whole[rows % len(counts), places.ravel()[rows]] = part
+        return self._replace(room=room, counts=counts)
 
 
-def _lengthened(part: np.ndarray, length: int) -> np.ndarray:
+def _lengthened(part: Array, length: int) -> Array:
     """A copy with more draws, which take no memory until they are written."""
     shape = len(part), length, *part.shape[2:]
     size = math.prod(shape) * part.itemsize

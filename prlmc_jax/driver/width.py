@@ -3,20 +3,16 @@
 import math
 import time
 from collections.abc import Callable
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
-import numpy as np
-from jax.tree_util import Partial
-
-from prlmc_jax.engine.setup import Setup
-from prlmc_jax.model.batching import Batching, in_rounds, lowered_round
-from prlmc_jax.model.layout import Layout
+from prlmc_jax.model.evaluator import Evaluator
+from prlmc_jax.model.model import JaxModel
 from prlmc_jax.runtime import checks, memory
-from prlmc_jax.runtime.anywhere import Array, constant
+from prlmc_jax.runtime.arrays import Array
 
 Width: TypeAlias = int | Literal["auto"] | None
 
-DEFAULT_CHAINS, DEFAULT_MIDPOINTS = 16, 4
+DEFAULT_CHAINS, DEFAULT_WIDTH, DEFAULT_MIDPOINTS = 16, 64, 4
 
 _WIDTHS = 16, 64, 256, 1024, 4096
 _USUAL_ESS = 1000  # the goal of a run that counts draws
@@ -26,39 +22,31 @@ _OVERHEAD, _FOR_EACH_NUMBER = 3e-4, 1e-7
 
 
 def split(
-    width: Width,
-    num_chains: int | None,
-    num_midpoints: int | None,
-    num_starts: int | None,
-    timed: Callable[[int], int],
+    width: Width, num_chains: int | None, num_midpoints: int | None, timed: Callable[[int], int]
 ) -> tuple[int, int]:
-    """The window's chains and midpoints. `timed` picks a width that is a multiple of its argument.
+    """The width, and the midpoints of the Picard window, should it run.
 
-    The result's `num_chains` set them only if no width does. Each of the user's `num_starts` gets
-    the same number of chains, for which the width is rounded up if need be.
+    `timed` picks a width that is a multiple of its argument.
     """
     if num_midpoints is not None:
         num_midpoints = checks.count("num_midpoints", num_midpoints)
     is_auto = isinstance(width, str) and width == "auto"
-    if width is None or (is_auto and num_chains and num_midpoints):
-        return num_chains or num_starts or DEFAULT_CHAINS, num_midpoints or DEFAULT_MIDPOINTS
-    least = (num_starts or 1) * (num_midpoints or 1)
-    width = timed(least) if is_auto else checks.count("width", width)
-    if num_midpoints and (
-        width % num_midpoints or num_chains not in (None, width // num_midpoints)
-    ):
+    if num_midpoints and (width is None or (is_auto and num_chains)):
+        return (num_chains or DEFAULT_CHAINS) * num_midpoints, num_midpoints
+    if width is None:
+        chains = max(num_chains or 0, DEFAULT_WIDTH)
+        return DEFAULT_MIDPOINTS * math.ceil(chains / DEFAULT_MIDPOINTS), DEFAULT_MIDPOINTS
+    width = timed(num_midpoints or 1) if is_auto else checks.count("width", width)
+    if num_midpoints is None:
+        ideal = _ideal_midpoints(width)
+        divisors = [count for count in range(1, 4 * math.ceil(ideal)) if width % count == 0]
+        return width, min(divisors, key=lambda count: abs(math.log(count / ideal)))
+    if width % num_midpoints or num_chains not in (None, width // num_midpoints):
         raise ValueError(
             f"width={width} must be num_chains times num_midpoints, but they are {num_chains} and "
             f"{num_midpoints}. Pass width alone, or one that they divide."
         )
-    width = least * math.ceil(width / least)
-    if num_midpoints is None:
-        ideal = _ideal_midpoints(width)
-        divisors = [
-            count for count in range(1, 4 * math.ceil(ideal)) if width // least % count == 0
-        ]
-        num_midpoints = min(divisors, key=lambda count: abs(math.log(count / ideal)))
-    return width // num_midpoints, num_midpoints
+    return width, num_midpoints
 
 
 def quickest(seconds: Callable[[int], float], size: int, ess: float, least: int = 1) -> int:
@@ -75,48 +63,40 @@ def quickest(seconds: Callable[[int], float], size: int, ess: float, least: int 
     return best
 
 
-def timed(
-    potential: Partial, batching: Batching, key: Array, starts: Array, ess: float | None, least: int
-) -> int:
+def timed(model: JaxModel, starts: Array, ess: float | None, least: int) -> int:
     """The `quickest` width within memory, by the clock, for the gradient at the first start."""
-    if checks.is_traced((potential, key, starts)) or batching.spans_hosts:
+    if checks.is_inside_transformation() or model.batching.spans_hosts:
         raise ValueError(
             'width="auto" reads the clock, so it works neither under jit or vmap nor across hosts. '
             "Pass a number, such as result.width of a short run."
         )
-    start, ess = np.atleast_2d(starts)[0], checks.positive("target_ess", ess or _USUAL_ESS)
-    placed, is_cpu = batching.uploaded(potential), batching.device.platform == "cpu"
 
     def seconds(width: int) -> float:
-        rows = constant(np.tile(start, (width, 1)))
-        gradient = lowered_round(placed, batching, rows).compile()
-        free = memory.free_on(batching.device)
-        if _bytes(width, Layout.of(start), gradient) > (memory.limit() if free is None else free):
+        try:
+            require_room(model, width)
+        except MemoryError:
             return math.inf
-        times = []
-        for _ in range(4):
+        evaluate, times = Evaluator(target := model.target(width), width), []
+        for _ in range(5):
             began = time.perf_counter()
-            in_rounds(placed, batching, width, rows)
+            evaluate(starts[:1])
             times.append(time.perf_counter() - began)
-        return min(times) + _OVERHEAD + is_cpu * _FOR_EACH_NUMBER * rows.size
+        own = 0 if target.accelerator else _FOR_EACH_NUMBER * width * starts.shape[1]
+        return min(times) + _OVERHEAD + own
 
-    return quickest(seconds, start.size, ess, least)
+    ess = checks.positive("target_ess", ess or _USUAL_ESS)
+    return quickest(seconds, starts.shape[1], ess, least)
 
 
-def require_room(setup: Setup, layout: Layout, gradient: Any = None) -> None:
-    """Refuse rounds that cannot fit. On an accelerator, the compiled `gradient` counts too."""
-    device, remedy = setup.batching.device, "Lower width, num_chains or num_midpoints"
-    memory.require(_bytes(setup.width, layout), "The window", remedy, device)
-    if gradient is not None and memory.free_on(device) is not None:
+def require_room(model: JaxModel, width: int) -> None:
+    """Refuse rounds that cannot fit. On an accelerator, the compiled gradient counts too."""
+    device, size = model.batching.device, memory.of_slots(width, model.layout)
+    memory.require(size, "The chains", "Lower width, num_chains or num_midpoints", device)
+    if memory.free_on(device) is not None and not checks.is_inside_transformation():
+        plan = model.target(width).compiled().memory_analysis()
+        size += int(plan.temp_size_in_bytes) if plan else 0
         remedy = "Pass batch_size to take fewer at once, or lower width"
-        size = _bytes(setup.width, layout, gradient)
-        memory.require(size, f"A round of {setup.width} gradients", remedy, device)
-
-
-def _bytes(width: int, layout: Layout, gradient: Any = None) -> int:
-    """What a round needs on a device, with the compiler's plan for its `gradient`."""
-    plan = gradient and gradient.memory_analysis()
-    return memory.of_slots(width, layout) + (int(plan.temp_size_in_bytes) if plan else 0)
+        memory.require(size, f"A round of {width} gradients", remedy, device)
 
 
 def _expected_rounds(width: int, size: int, ess: float) -> float:

@@ -5,38 +5,23 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Hashable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec, Sharding
 from jax.tree_util import Partial
 
-from prlmc_jax.runtime import checks, compiling, devices, programs
-from prlmc_jax.runtime.anywhere import Array, fetch, namespace
+from prlmc_jax.runtime import checks, devices, programs
+from prlmc_jax.runtime.arrays import fetch
 from prlmc_jax.runtime.devices import Devices
 
 Tree = TypeVar("Tree")
 
-_SEARCH_ROUNDS = 200  # about the most that `in_rounds` takes in a run
-
-
-class Point(NamedTuple):
-    """A position, the potential there and its gradient; or a batch of them."""
-
-    position: Array
-    value: Array
-    gradient: Array
-
-    def is_finite(self) -> Array:
-        xp = namespace(self)
-        return xp.isfinite(self.value) & xp.isfinite(self.gradient).all(axis=-1)
-
-    def at(self, index: Any) -> "Point":
-        xp = namespace(index, self)
-        return Point(*(xp.asarray(part)[index] for part in self))
+# JAX copies an argument of a callback this large on a thread of the pool that runs programs. With
+# one core there is none to spare, and the callback waits for ever.
+_LARGEST_FOR_A_CALLBACK = 100 * 1024  # bytes
 
 
 @jax.tree_util.register_static
@@ -74,7 +59,10 @@ class Batching:
     def device(self) -> Any:
         """One that this host runs rounds on."""
         if self.home is None:
-            return jax.local_devices()[0]
+            chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+            return (
+                chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+            )
         return min(self.home.addressable_devices, key=operator.attrgetter("id"))
 
     @property
@@ -111,11 +99,20 @@ class Batching:
         """The values as the first of the `devices` has them. All hosts must ask at one point."""
         if checks.is_traced(tree):
             return tree if self.devices is None else devices.agreed(self.devices, tree)
-        return fetch(devices.agreed(self._everywhere, fetch(tree))) if self.spans_hosts else tree
+        return fetch(devices.agreed(self.everywhere, fetch(tree))) if self.spans_hosts else tree
 
     def any_host(self, flag: bool) -> bool:
         """Whether the flag is set in any process that shares the run. All of them must ask."""
-        return devices.any_host(self._everywhere, flag) if self.spans_hosts else flag
+        return devices.any_host(self.everywhere, flag)
+
+    def safe_for(self, potential: Partial) -> "Batching":
+        """With batches so small that no callback of the potential gets a large argument."""
+        inputs = (x.aval for each in programs.callbacks(potential) for x in each.invars)
+        largest = max((each.size * each.dtype.itemsize for each in inputs), default=0)
+        if not largest or self.device.platform != "cpu":
+            return self
+        most = max((_LARGEST_FOR_A_CALLBACK - 1) // largest, 1)
+        return dataclasses.replace(self, batch_size=min(self.batch_size or most, most))
 
     def evaluate(self, potential: Partial, points: jax.Array) -> Any:
         """The potential, shape (n,), and its gradient, shape (n, p), at n points."""
@@ -135,44 +132,13 @@ class Batching:
             return _on_axis(potential, points, self.axis_name, self.batch_size)
         return _on_one_device(potential, points, self.batch_size)
 
-    def points(self, potential: Partial, positions: Array) -> Point:
-        """Like `evaluate`, at the first device's `positions`, whatever the others have in mind."""
-        positions = jnp.asarray(self.agreed(positions))
-        return Point(positions, *self.evaluate(potential, positions))
-
     @property
-    def _everywhere(self) -> tuple[Any, ...]:
+    def everywhere(self) -> tuple[Any, ...]:
+        """All the devices of a run that spans hosts. The first one decides."""
         assert self.home is not None
         return self.devices or devices.checked(
             sorted(self.home.device_set, key=operator.attrgetter("id"))
         )
-
-
-def in_rounds(potential: Partial, batching: Batching, width: int, positions: Array) -> Point:
-    """Evaluate any number of positions, for code that runs `anywhere`.
-
-    The rounds are all `width` wide, and so share one compiled gradient.
-    """
-    xp, (count, size) = namespace(positions), positions.shape
-    padded = xp.concatenate([positions, xp.tile(positions[-1:], (-count % width, 1))])
-
-    how = _compiling(potential, width)
-
-    def evaluate(batch: Array) -> Point:
-        return fetch(programs.call(_points, potential, batching, batching.place(batch), how=how))
-
-    rounds = padded.reshape(-1, width, size)
-    if xp is np:
-        found = Point(*map(xp.stack, zip(*map(evaluate, rounds), strict=True)))
-    else:
-        found = lax.map(evaluate, rounds)
-    return Point(*(part.reshape(-1, *part.shape[2:])[:count] for part in found))
-
-
-def lowered_round(potential: Partial, batching: Batching, positions: Array) -> Any:
-    """The program of one of those rounds, ready to compile."""
-    how = _compiling(potential, len(positions))
-    return programs.lowered(_points, potential, batching, batching.place(positions), how=how)
 
 
 def varying_axes(*types: Any) -> frozenset[Hashable]:
@@ -184,14 +150,6 @@ def varying(array: jax.Array, axes: frozenset[Hashable]) -> jax.Array:
     """Mark `array` as differing along `axes`, as the start of a loop must be if its end is."""
     missing = tuple(axes - varying_axes(jax.typeof(array)))
     return lax.pcast(array, missing, to="varying") if missing else array
-
-
-def _compiling(potential: Partial, width: int) -> compiling.Compiling:
-    return compiling.for_work(_SEARCH_ROUNDS * width * programs.work(potential))
-
-
-def _points(potential: Partial, batching: Batching, positions: jax.Array) -> Point:
-    return batching.points(potential, positions)
 
 
 def _on_one_device(potential: Partial, points: jax.Array, batch_size: int | None) -> Any:

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from prlmc_jax.runtime.anywhere import fetch, namespace
+from prlmc_jax.runtime.arrays import fetch
+from prlmc_jax.runtime.checks import is_traced
 
 PyTree: TypeAlias = Any
 
@@ -48,7 +49,11 @@ class Layout:
             leading = value.shape[: value.ndim - leaf.ndim]
             flat = value.reshape(*leading, math.prod(leaf.shape))
             pieces.append(flat.astype(self.dtype, copy=False))
-        return pieces[0] if len(pieces) == 1 else namespace(pieces).concatenate(pieces, -1)
+        return (
+            pieces[0]
+            if len(pieces) == 1
+            else (jnp if is_traced(pieces) else np).concatenate(pieces, -1)
+        )
 
     def unflatten(self, flat: Any, *, cast: bool = True) -> PyTree:
         """Split shape (..., size) into a pytree, whose leaves have their own types if `cast`."""

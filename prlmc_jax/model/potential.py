@@ -9,10 +9,9 @@ import numpy as np
 from jax.tree_util import Partial
 
 from prlmc_jax.model.forward_mode import in_forward_mode
-from prlmc_jax.model.layout import Layout, PyTree, epsilon
-from prlmc_jax.model.tracing import full_precision, stage, with_leading
+from prlmc_jax.model.layout import Layout, PyTree
+from prlmc_jax.model.tracing import check_integers, full_precision, stage, with_leading
 from prlmc_jax.runtime import checks
-from prlmc_jax.runtime.anywhere import Array
 
 LogDensity: TypeAlias = Callable[..., Any]
 
@@ -60,7 +59,8 @@ def potential_of(logdensity_fn: LogDensity, layout: Layout, args: tuple[Any, ...
         )
     value_and_gradient = flat_potential(logdensity_fn, layout)
     point = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-    leaves, structure = jax.tree.flatten(tuple(args))
+    named, structure = jax.tree.flatten_with_path(tuple(args))
+    leaves = [_as_argument(f"args{jax.tree_util.keystr(path)}", leaf) for path, leaf in named]
     data = [leaf if _is_data(leaf) else None for leaf in leaves]
 
     def with_data(data: list[Any], flat: jax.Array) -> Any:
@@ -70,11 +70,13 @@ def potential_of(logdensity_fn: LogDensity, layout: Layout, args: tuple[Any, ...
     return with_leading(stage(with_data, data, point), jax.tree.leaves(data))
 
 
-def recorder_of(keep: Callable[[PyTree], PyTree] | None, layout: Layout) -> tuple[Partial, Layout]:
-    """The function from a flat position to the leaves that are stored for it, and their layout."""
+def recorder_of(
+    keep: Callable[[PyTree], PyTree] | None, layout: Layout
+) -> tuple[Partial | None, Layout]:
+    """The function from a flat position to the leaves of `keep`, if any; and the stored layout."""
     point = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
     if keep is None:
-        return stage(layout.split, point), layout
+        return None, layout
     if not callable(keep):
         raise TypeError(f"keep must be a function of the position, but got {keep!r}.")
     layouts = []
@@ -87,9 +89,13 @@ def recorder_of(keep: Callable[[PyTree], PyTree] | None, layout: Layout) -> tupl
     return stage(record, point), layouts[0]
 
 
-def rounding(value: Array) -> Array:
-    """How far rounding may have moved a value of the potential."""
-    return 8 * abs(value) * epsilon(value.dtype)
+def _as_argument(name: str, leaf: Any) -> Any:
+    """A column of a table as an array. Integers must survive JAX's cast to 32 bits."""
+    if hasattr(leaf, "to_numpy") and np.ndim(leaf) == 1:
+        leaf = leaf.to_numpy()
+    if isinstance(leaf, np.ndarray | np.integer):
+        check_integers(name, leaf)
+    return leaf
 
 
 def _is_data(leaf: Any) -> bool:

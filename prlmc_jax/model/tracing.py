@@ -46,6 +46,16 @@ def with_leading(staged: Partial, arrays: list[Any]) -> Partial:
     return Partial(staged.func, (numbers, [*constants, *arrays]))
 
 
+def check_integers(name: str, array: Any) -> None:
+    """Raise if JAX would wrap some of these numbers around."""
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype)
+    if array.dtype.kind in "iu" and dtype != array.dtype and (array.astype(dtype) != array).any():
+        raise ValueError(
+            f"{name} holds integers up to {abs(array).max():,}, which do not fit in JAX's 32 bits. "
+            'Convert them to floats, or call jax.config.update("jax_enable_x64", True) first.'
+        )
+
+
 def full_precision() -> Any:
     """A context that traces matrix products at full precision, unless the user chose another.
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import scipy.integrate
 
 from prlmc_jax.numpyro.sites import Kind, Sites
-from prlmc_jax.runtime.anywhere import namespace
+from prlmc_jax.runtime.arrays import namespace
 
 _RING_WIDTH = 0.35  # A narrower ring needs shorter steps, and a wider one reaches the centre.
 

@@ -13,15 +13,15 @@ from numpyro.infer.mcmc import MCMCKernel
 
 from prlmc_jax.driver import stepping
 from prlmc_jax.driver.width import require_room
-from prlmc_jax.engine.setup import Choice
-from prlmc_jax.engine.snapshot import MOST_ROUNDS
 from prlmc_jax.model.forward_mode import in_forward_mode
 from prlmc_jax.model.layout import Layout, PyTree, as_position
 from prlmc_jax.model.potential import potential_of
 from prlmc_jax.numpyro.model import Model, ModelFunctions, initialize
 from prlmc_jax.runtime import checks
-from prlmc_jax.runtime.anywhere import Array, own_rules
+from prlmc_jax.runtime.arrays import Array, own_rules
 from prlmc_jax.runtime.streams import key_data
+from prlmc_jax.sampler.setup import Choice
+from prlmc_jax.sampler.snapshot import MOST_ROUNDS
 
 
 class KernelState(NamedTuple):

@@ -17,7 +17,7 @@ from prlmc_jax.numpyro import angles, partly_observed, starts
 from prlmc_jax.numpyro.sites import FixedKey, Kind, Sites, sites_of
 from prlmc_jax.numpyro.sites import Model as Model
 from prlmc_jax.runtime import checks
-from prlmc_jax.runtime.anywhere import own_rules
+from prlmc_jax.runtime.arrays import own_rules
 
 
 class ModelFunctions(NamedTuple):

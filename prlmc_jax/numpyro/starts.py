@@ -17,7 +17,7 @@ from prlmc_jax.model.layout import Layout, PyTree
 from prlmc_jax.numpyro import angles
 from prlmc_jax.numpyro.sites import Sites, Trace, any_trace
 from prlmc_jax.runtime import programs, streams
-from prlmc_jax.runtime.anywhere import Array, fetch, integer, own_rules
+from prlmc_jax.runtime.arrays import Array, fetch, integer, own_rules
 
 
 def random(

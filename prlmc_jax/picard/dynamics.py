@@ -8,29 +8,31 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import polynomial
+
+from prlmc_jax.runtime.arrays import Array, namespace
+from prlmc_jax.runtime.linalg import dot
 
 
 class Flow(NamedTuple):
     """What a duration t does to z, which has d = 1 or 2 rows. E(t) is exp(tA)."""
 
-    drift: jax.Array
+    drift: Array
     """E(t) - I, shape (..., d, d). The difference keeps its digits when t is small."""
-    impulse: jax.Array
+    impulse: Array
     """E(t) b, shape (..., d): the effect of a unit kick at the start."""
-    hold: jax.Array
+    hold: Array
     """∫₀ᵗ E(s) b ds, shape (..., d): the effect of a unit force held throughout."""
-    noise: jax.Array
+    noise: Array
     """A square root of the covariance of the noise, shape (..., d, d)."""
 
 
-Dynamics: TypeAlias = Callable[[jax.Array], Flow]
+Dynamics: TypeAlias = Callable[[Array], Flow]
 
 
-def overdamped(t: jax.Array) -> Flow:
+def overdamped(t: Array) -> Flow:
     """dx = -g dt + √2 dW."""
     return Flow(
         drift=_matrix([0 * t]),
@@ -40,10 +42,10 @@ def overdamped(t: jax.Array) -> Flow:
     )
 
 
-def kinetic(friction: float | jax.Array) -> Dynamics:
+def kinetic(friction: Any) -> Dynamics:
     """dx = v dt, dv = -γ(v + g) dt + √2 γ dW, so that v ~ N(0, γ) at equilibrium."""
 
-    def flow(t: jax.Array) -> Flow:
+    def flow(t: Array) -> Flow:
         gamma = jnp.asarray(friction, t.dtype)
         lost = -jnp.expm1(-gamma * t)
         gap = _tanh_gap(gamma * t)
@@ -60,22 +62,22 @@ def kinetic(friction: float | jax.Array) -> Dynamics:
     return flow
 
 
-def oscillator(friction: float | jax.Array) -> Dynamics:
+def oscillator(friction: Any) -> Dynamics:
     """dx = v dt, dv = -(x + friction·v + g) dt + √(2·friction) dW, for t up to 1.5.
 
     Everything follows from the response s(t) to a unit kick, through its power series.
     """
     series = _oscillator_series()
 
-    def flow(t: jax.Array) -> Flow:
-        gamma, order = jnp.asarray(friction, t.dtype), len(series)
-        in_t = jnp.matmul(series.astype(t.dtype), _powers(gamma, order), precision="highest")
-        terms = jnp.matmul(_powers(t, order), in_t, precision="highest")
-        s, area, s_squared, speed_squared = jnp.unstack(terms, axis=-1)
+    def flow(t: Array) -> Flow:
+        xp = namespace(t)
+        gamma, order = xp.asarray(friction, t.dtype), len(series)
+        terms = dot(_powers(t, order), dot(series.astype(t.dtype), _powers(gamma, order)))
+        s, area, s_squared, speed_squared = xp.moveaxis(terms, -1, 0)
         s, area = s * t, area * t**2
         slowed = -gamma * s - area
         velocity_sd = _sqrt(2 * gamma * speed_squared * t)
-        shared_sd = gamma * s**2 / jnp.where(t > 0, velocity_sd, 1)
+        shared_sd = gamma * s**2 / xp.where(t > 0, velocity_sd, 1)
         own_sd = _sqrt(2 * gamma * s_squared * t**3 - shared_sd**2)
         return Flow(
             drift=_matrix([-area, s], [-s, slowed]),
@@ -112,16 +114,16 @@ def _squared(terms: np.ndarray) -> np.ndarray:
     return np.convolve(flat, flat)[: flat.size].reshape(rows, 2 * columns)
 
 
-def _powers(x: jax.Array, count: int) -> jax.Array:
+def _powers(x: Any, count: int) -> Any:
     """By repeated squaring, which takes a tenth of the time of a general power."""
-    exponents, x = np.arange(count), x[..., None]
-    powers = jnp.ones_like(x)
+    xp, exponents, x = namespace(x), np.arange(count), x[..., None]
+    powers = xp.ones_like(x)
     for bit in range((count - 1).bit_length()):
-        powers, x = jnp.where(exponents >> bit & 1 == 1, powers * x, powers), x * x
+        powers, x = xp.where(exponents >> bit & 1 == 1, powers * x, powers), x * x
     return powers
 
 
-def _tanh_gap(x: jax.Array) -> jax.Array:
+def _tanh_gap(x: Any) -> Any:
     """x - 2 tanh(x/2), which is x³/12 near zero, where the difference would cancel."""
     # Lambert's continued fraction: tanh y = y / (1 + r), r = y² / (3 + y² / (5 + ...)).
     small = jnp.minimum(x, 2)
@@ -131,14 +133,15 @@ def _tanh_gap(x: jax.Array) -> jax.Array:
     return jnp.where(x < 2, small * remainder / (1 + remainder), x - 2 * jnp.tanh(x / 2))
 
 
-def _sqrt(x: jax.Array) -> jax.Array:
+def _sqrt(x: Any) -> Any:
     """A square root with a finite derivative at zero, which a segment of no length reaches."""
-    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
+    xp = namespace(x)
+    return xp.where(x > 0, xp.sqrt(xp.where(x > 0, x, 1)), 0)
 
 
-def _vector(*entries: jax.Array) -> jax.Array:
-    return jnp.stack(entries, axis=-1)
+def _vector(*entries: Any) -> Any:
+    return namespace(entries[0]).stack(entries, axis=-1)
 
 
-def _matrix(*rows: list[Any]) -> jax.Array:
-    return jnp.stack([_vector(*row) for row in rows], axis=-2)
+def _matrix(*rows: list[Any]) -> Any:
+    return namespace(rows[0][0]).stack([_vector(*row) for row in rows], axis=-2)

@@ -11,7 +11,7 @@ from pymc.util import get_untransformed_name, is_transformed_name
 from prlmc_jax.driver.random_starts import RandomStarts
 from prlmc_jax.model.layout import PyTree
 from prlmc_jax.pymc import graph, trial
-from prlmc_jax.runtime.anywhere import Array
+from prlmc_jax.runtime.arrays import Array
 
 Values = dict[str, np.ndarray]
 InitialValues = Mapping[Any, Any] | Sequence[Mapping[Any, Any] | None] | None

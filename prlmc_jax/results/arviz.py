@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from prlmc_jax.model.layout import Layout
 from prlmc_jax.results.record import Record
 from prlmc_jax.results.variables import Variables
 from prlmc_jax.runtime.extras import needs
@@ -58,7 +57,7 @@ def convert(
 
 def posterior(record: Record) -> dict[str, np.ndarray]:
     """A copy of each leaf of the draws, by name."""
-    names = Layout.of(record.draws.position, leading_axes=2).leaf_names()
+    names = record.stored.leaf_names()
     return dict(zip(names, map(_portable, jax.tree.leaves(record.draws.position)), strict=True))
 
 

@@ -1,16 +1,18 @@
 """The numbers by which to judge a run."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from prlmc_jax.adaptation import bias
-from prlmc_jax.engine.snapshot import Snapshot
-from prlmc_jax.model.layout import Layout, PyTree
+from prlmc_jax.model.layout import PyTree
 from prlmc_jax.results import convergence
 from prlmc_jax.results.record import Ending, Record
-from prlmc_jax.runtime.anywhere import Array, namespace, own_rules
+from prlmc_jax.runtime.arrays import Array
+from prlmc_jax.transport import base
+from prlmc_jax.transport.mixture import MOST_MODES
+from prlmc_jax.warmup import bias
+from prlmc_jax.warmup.state import State
 
 
 class Diagnostics(NamedTuple):
@@ -27,11 +29,11 @@ class Diagnostics(NamedTuple):
     heat: jax.Array
     """For unadjusted draws, the excess of temperature that the step should cause. Else 0."""
     kinetic_temperature: PyTree
-    """Like the position: the mean of v² in the frame, which is 1 without bias."""
+    """Like the position: the mean of v² in the learnt coordinates, which is 1 without bias."""
     virial_temperature: PyTree
-    """Like the position: the mean of x·∂f in the frame, which is 1 without bias."""
+    """Like the position: the mean of x·∂f in the learnt coordinates, which is 1 without bias."""
     step_size: jax.Array
-    """The final length of a step, in the frame's time."""
+    """The final length of a step, where the posterior's standard deviations are about 1."""
     slots_per_round: jax.Array
     """The steps that a chain finished in an average round. For exact draws it is at most 1."""
     warmup_rounds: jax.Array
@@ -46,46 +48,49 @@ class Diagnostics(NamedTuple):
     """Like the position, with a leading axis of those modes."""
 
 
-@own_rules()
+@np.errstate(all="ignore")
 def diagnose(record: Record) -> Diagnostics:
-    """Works on NumPy arrays and on traced ones."""
-    snapshot, kept, layout = record.snapshot, record.snapshot.kept, record.form.layout
-    stored = Layout.of(record.draws.position, leading_axes=2)
-    values = stored.flatten(record.draws.position)
-    xp, (weights, positions) = namespace(values), _modes(snapshot)
-    return Diagnostics(
-        finished=record.ending == Ending.FINISHED,
-        ess=stored.unflatten(convergence.by_columns(convergence.ess, values), cast=False),
-        r_hat=stored.unflatten(convergence.by_columns(convergence.r_hat, values), cast=False),
-        divergences=kept.divergences,
-        heat=kept.largest_heat(),
-        kinetic_temperature=layout.unflatten(kept.mean(kept.kinetic), cast=False),
-        virial_temperature=layout.unflatten(kept.mean(kept.virial), cast=False),
-        step_size=snapshot.tuning.step_size,
-        slots_per_round=(kept.slots / xp.maximum(kept.chain_rounds, 1)).astype(layout.dtype),
-        warmup_rounds=xp.where(snapshot.warm, snapshot.warmup_rounds, snapshot.rounds),
-        bias=bias.estimate(kept) * ~record.is_exact,
-        acceptance_rate=1 - kept.mean(kept.rejections),
-        mode_weights=weights,
-        mode_positions=layout.unflatten(positions),
-    )
+    state, sums, layout, stored = record.state, record.state.sums, record.form.layout, record.stored
+    leaves, real = jax.tree.leaves(record.draws.position), layout.dtype.type
+    ess, r_hat = convergence.by_columns(convergence.ess_and_r_hat, *leaves).astype(stored.dtype)
+    places = np.argsort(state.heaviest.inner_names(list(range(layout.size))))  # type: ignore[arg-type]
+    weights, positions = (real(part) for part in _modes(state))
+    found: dict[str, Any] = {
+        "finished": np.bool_(record.ending == Ending.FINISHED),
+        "ess": stored.unflatten(ess, cast=False),
+        "r_hat": stored.unflatten(r_hat, cast=False),
+        "divergences": np.int32(sums.divergences),
+        "heat": real(sums.largest_heat()),
+        "kinetic_temperature": layout.unflatten(real(sums.mean(sums.kinetic))[places], cast=False),
+        "virial_temperature": layout.unflatten(real(sums.mean(sums.virial))[places], cast=False),
+        "step_size": real(state.tuning.step_size),
+        "slots_per_round": real(sums.slots / max(sums.chain_rounds, 1)),
+        "warmup_rounds": np.int32(state.warmup_rounds if state.is_warm else state.rounds),
+        "bias": real(0 if record.is_exact else bias.estimate(sums)),
+        "acceptance_rate": real(1 - sums.mean(sums.rejections)),
+        "mode_weights": weights,
+        "mode_positions": layout.unflatten(positions),
+    }
+    return Diagnostics(**found)
 
 
-def _modes(snapshot: Snapshot) -> tuple[Array, Array]:
+def _modes(state: State) -> tuple[Array, Array]:
     """Their weights, which are Laplace's unless chains have moved among them, and positions."""
-    xp, (positions, _, weights, *_) = namespace(snapshot), snapshot.modes
-    if (mixture := snapshot.tuning.mixture) is not None:
-        is_measured = mixture.is_joint & (snapshot.kept.time > 0)
-        weights = xp.where(is_measured, snapshot.kept.mean(snapshot.kept.visits), weights)
-    # A spike and its slab have a map each, but one peak.
-    firsts = (positions[:, None] == positions).all(axis=2).argmax(axis=1)
-    weights = xp.where(firsts == np.arange(len(firsts))[:, None], weights, 0).sum(axis=1)
-    order = xp.argsort(-weights, stable=True)
-    return weights[order], positions[order]
+    positions, weights, sums = state.modes.positions, state.modes.weights.copy(), state.sums
+    if state.tuning.may_jump and sums.time > 0:
+        positions, weights = np.array([*map(base.center, state.maps)]), sums.mean(sums.visits)
+        # A spike and its slab have a map each, but one peak.
+        for index, transport in enumerate(state.maps):
+            is_inside = abs(base.inverse(transport, positions)[0]).max(axis=1) < 1
+            for other in np.flatnonzero(is_inside & (np.arange(len(positions)) != index)):
+                if weights[index] > 0:
+                    weights[[index, other]] = weights[index] + weights[other], 0
+    order = np.argsort(-weights[: len(positions)], stable=True)
+    spare = 0, MOST_MODES - len(order)
+    return np.pad(weights[order], spare), np.pad(positions[order], [spare, (0, 0)], "edge")
 
 
-def flat_ess(record: Record, diagnostics: Diagnostics) -> np.ndarray:
+def flat_ess(record: Record, diagnostics: Diagnostics) -> Array:
     """The ESS of each stored number. A function of the position may have none, and has NaN."""
-    stored = Layout.of(record.draws.position, leading_axes=2)
-    ess, r_hat = map(stored.flatten, jax.device_get((diagnostics.ess, diagnostics.r_hat)))
+    ess, r_hat = map(record.stored.flatten, (diagnostics.ess, diagnostics.r_hat))
     return np.where(np.isnan(r_hat) & (not record.form.stores_position), np.nan, ess)

@@ -1,6 +1,7 @@
 """Write a run to an .npz file and read it back. `docs/saving.md` describes the format."""
 
 import contextlib
+import glob
 import itertools
 import json
 import os
@@ -14,50 +15,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from prlmc_jax.engine import statistics
-from prlmc_jax.engine.round import Draw
-from prlmc_jax.engine.setup import Choice
-from prlmc_jax.engine.snapshot import Snapshot, unsearched, without_idle_mixture
-from prlmc_jax.engine.statistics import Statistics
-from prlmc_jax.engine.tuning import Tuning
 from prlmc_jax.model.layout import Layout, PyTree
-from prlmc_jax.results import tree_json
+from prlmc_jax.results import migrations, state_arrays, tree_json
 from prlmc_jax.results.record import Ending, Form, Record
-from prlmc_jax.runtime import checks
-from prlmc_jax.runtime.anywhere import Array, constant
-from prlmc_jax.search.sites import Modes
-from prlmc_jax.transport.bend import Bend, straight
-from prlmc_jax.transport.field import Core, Field, Level, Pairs, Splines, Sums, Tails
-from prlmc_jax.transport.frame import Frame
-from prlmc_jax.transport.mixture import Component, Mixture
-from prlmc_jax.transport.triangular import Triangular
+from prlmc_jax.sampler.kernel import Draw
 
 FORMAT = "prlmc_jax.result"
-VERSION = 4
+VERSION = 5
 
-# Arrays are named by their fields, so renaming a field needs a new version and a migration.
-_NESTED: dict[str, Any] = {
-    "tuning": Tuning,
-    "frame": Frame,
-    "bend": Bend,
-    "triangular": Triangular,
-    "kept": Statistics,
-    "modes": Modes,
-    "mixture": Mixture,
-    "components": Component,
-    "field": Field,
-    "core": Core,
-    "tails": Tails,
-    "splines": Splines,
-    "pairs": Pairs,
-    "sums": Sums,
-}
+_OF_DRAWS = {
+    "logdensity": "f",
+    "diverging": "b",
+    "step_size": "f",
+    "acceptance": "f",
+}  # their kinds
 
 
 def writable_path(name: str, path: str | os.PathLike[str]) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"{name} must be a file's path, but got {path!r}.")
-    target = Path(os.path.realpath(path))  # A link stays, and its target is written.
+    target = Path(
+        os.path.realpath(os.path.expanduser(path))
+    )  # A link stays, and its target is written.
     if target.is_dir():
         raise IsADirectoryError(f"{name} is the folder {target}. Name a file in it.")
     if target.exists() and not target.is_file():
@@ -74,23 +53,23 @@ def write(record: Record, path: Path, aside: Path | None = None) -> None:
     """
     if record.form.spans_hosts and jax.process_index() != 0:
         return
-    form, snapshot, draws, ending = jax.device_get(record)
+    form, state, draws, ending, _ = record
+    described, arrays = state_arrays.of(state)
     header = {
         "format": FORMAT,
         "version": VERSION,
         "position": _describe(form.layout),
-        "stored": _describe(Layout.of(draws.position, leading_axes=2)),
-        "num_midpoints": form.num_midpoints,
+        "stored": _describe(record.stored),
         "stores_position": form.stores_position,
-        "kernel": form.choice.value,
+        "state": described,
         "ending": int(ending),
     }
-    arrays = _named("snapshot", without_idle_mixture(snapshot))
-    arrays |= _named("draws", draws._replace(position=None))
+    arrays |= {f"draws.{name}": getattr(draws, name) for name in _OF_DRAWS}
     for i, leaf in enumerate(map(np.asarray, jax.tree.leaves(draws.position))):
-        is_standard = leaf.dtype.kind != "V"  # NumPy's format has no bfloat16.
+        is_standard = leaf.dtype.isbuiltin != 2  # NumPy's format has no bfloat16 or the like.
         arrays[f"draws.position.{i}"] = leaf if is_standard else leaf.astype(np.float32)
 
+    _remove_litter(path)
     unfinished = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
     try:
         with unfinished.open("wb") as file:
@@ -106,25 +85,18 @@ def write(record: Record, path: Path, aside: Path | None = None) -> None:
 
 
 def read(path: str | os.PathLike[str], like: PyTree | None) -> Record:
-    header, arrays = _open(Path(path))
+    header, arrays = _open(Path(path).expanduser())
     try:
-        if header["version"] == 1:
-            header, arrays = _from_version_1(header, arrays)
-        if header["version"] <= 2:
-            arrays = _from_version_2(header, arrays)
-        if header["version"] <= 3:
-            arrays = _from_version_3(arrays)
-        choice = Choice(header["kernel"])
+        header, arrays = migrations.up_to_date(header, arrays)
         layout, stored = _layout(header["position"]), _layout(header["stored"])
         leaves = [
             arrays[f"draws.position.{i}"].astype(leaf.dtype, copy=False)
             for i, leaf in enumerate(stored.leaves)
         ]
-        snapshot = _gathered(Snapshot, "snapshot", arrays)
-        draws = _gathered(Draw, "draws", {**arrays, "draws.position": None})
-        num_midpoints, stores_position = header["num_midpoints"], header["stores_position"]
-        ending = np.int32(Ending(header["ending"]))
-        _check_shapes(layout, stored, num_midpoints, snapshot, draws._replace(position=leaves))
+        draws = Draw(leaves, **{name: arrays[f"draws.{name}"] for name in _OF_DRAWS})
+        _check_draws(draws, stored)
+        state = state_arrays.gathered(header["state"], arrays, layout.size)
+        stores_position, ending = header["stores_position"], Ending(header["ending"])
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged ({error!r}). Restore it from a copy.") from error
     dtypes = [layout.dtype, *(leaf.dtype for leaf in leaves)]
@@ -136,42 +108,26 @@ def read(path: str | os.PathLike[str], like: PyTree | None) -> Record:
         _check_like(like, header["position"]["tree"], layout)
         layout = Layout(jax.tree.structure(like), layout.leaves)
     position = (layout if stores_position else stored).structure.unflatten(leaves)
-    form = Form(layout, num_midpoints, choice, stores_position)
-    return Record(form, snapshot, draws._replace(position=position), ending)
+    return Record(Form(layout, stores_position), state, draws._replace(position=position), ending)
 
 
-def _check_shapes(
-    layout: Layout, stored: Layout, num_midpoints: int, snapshot: Snapshot, draws: Draw
-) -> None:
-    """Raise unless each array has the shape that the header and the other arrays give it."""
-    (num_walkers, size), (num_chains, num_draws) = snapshot.positions.shape, draws.logdensity.shape
-    if size != layout.size or not num_walkers or not num_chains:
-        raise ValueError(f"it has {num_chains} chains, at positions of shape {num_walkers, size}")
-    checks.count("num_midpoints", num_midpoints)
-    key, start = constant([0, 0], np.uint32), constant(np.zeros(size), layout.dtype)
-    blank = unsearched(key, num_walkers, start, 1, 1)
-    if snapshot.tuning.mixture is not None:
-        blank = blank._replace(tuning=blank.tuning._replace(mixture=Mixture.idle(start)))
-    if (field := snapshot.tuning.field) is not None:
-        _check_field(field, snapshot.positions)
-        blank = blank._replace(tuning=blank.tuning.around(field))
-    wanted = {name: (x.shape, x.dtype.kind) for name, x in _named("snapshot", blank).items()}
-    for name, kind in zip(Draw._fields[1:], "fbff", strict=True):
-        wanted[f"draws.{name}"] = (num_chains, num_draws), kind
-    for i, leaf in enumerate(stored.leaves):
-        wanted[f"draws.position.{i}"] = (num_chains, num_draws, *leaf.shape), leaf.dtype.kind
-    for name, array in (_named("snapshot", snapshot) | _named("draws", draws)).items():
-        if (array.shape, array.dtype.kind) != wanted[name]:
-            raise ValueError(f"{name} is {array.dtype} of shape {array.shape}, not {wanted[name]}")
+def _check_draws(draws: Draw, stored: Layout) -> None:
+    num_chains, num_draws = draws.logdensity.shape
+    wanted = [(leaf.shape, leaf.dtype.kind) for leaf in stored.leaves]
+    wanted += [((), kind) for kind in _OF_DRAWS.values()]
+    for array, (shape, kind) in zip(jax.tree.leaves(draws), wanted, strict=True):
+        if (array.shape, array.dtype.kind) != (
+            (num_chains, num_draws, *shape),
+            kind,
+        ) or not num_chains:
+            raise ValueError(f"it has draws of shape {array.shape} beside {num_chains, num_draws}")
 
 
-def _check_field(field: Field, positions: Array) -> None:
-    """Raise unless its tables fit each other. Their sizes follow from the model."""
-    count, n = len(field.root), positions.shape[1] - len(field.root)
-    found = field.position(field.coordinates(positions)[0])[0]
-    sizes = {found.shape[1], len(field.widths), len(field.order)}
-    if sizes != {count + n} or set(map(len, (*field.splines, *field.tails))) != {count}:
-        raise ValueError("the field's tables do not have the size of the position")
+def _remove_litter(path: Path) -> None:
+    """Remove the unfinished files of saves that were killed."""
+    for litter in path.parent.glob(f".{glob.escape(path.name)}.{'[0-9a-f]' * 8}.tmp"):
+        with contextlib.suppress(OSError):
+            litter.unlink()
 
 
 def _copy_permissions(old: Path, new: Path) -> None:
@@ -198,42 +154,6 @@ def _check_like(like: PyTree, outline: Any, layout: Layout) -> None:
         )
     if [np.shape(leaf) for leaf in jax.tree.leaves(like)] != [x.shape for x in layout.leaves]:
         raise ValueError(f"like must have the shapes of the saved position, {layout.leaves}.")
-
-
-def _from_version_1(header: dict[str, Any], arrays: dict[str, Any]) -> Any:
-    """Version 1 had no exact kernel, bend or modes, and padded its table of stages with NaN."""
-    center, stages = arrays["snapshot.tuning.frame.center"], arrays["snapshot.stages"]
-    added = (
-        _named("snapshot.kept", statistics.empty(center))
-        | _named("snapshot.tuning.bend", straight(center))
-        | _named("snapshot.modes", Modes.unknown(center))
-        | {"snapshot.next_look": np.int32(0)}
-        | {"snapshot.tuning.hottest": np.full_like(center, len(center) ** -0.5)}
-        | {"draws.acceptance": np.ones_like(arrays["draws.logdensity"])}
-    )
-    changed = {"snapshot.stages": np.where(np.isnan(stages[:, :1]), 0, stages)}
-    return header | {"kernel": Choice.PICARD.value}, added | arrays | changed
-
-
-def _from_version_2(header: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any]:
-    """Version 2 had no gradients, blur or gaps, and its kernel was always the one asked for."""
-    positions = arrays["snapshot.positions"]
-    return arrays | {
-        "snapshot.gradients": np.full_like(positions, np.nan),
-        "snapshot.tuning.blur": np.zeros((), positions.dtype),
-        "snapshot.kept.gaps": np.zeros_like(positions[0]),
-        "snapshot.tuning.is_exact": np.bool_(header["kernel"] == Choice.EXACT.value),
-    }
-
-
-def _from_version_3(arrays: dict[str, Any]) -> dict[str, Any]:
-    """Version 3 listed up to four modes, and had no mixture of them."""
-    unknown = Modes.unknown(arrays["snapshot.tuning.frame.center"])
-    added = _named("snapshot.modes", unknown) | {"snapshot.kept.visits": unknown.weights}
-    for name in added.keys() & arrays.keys():
-        old = arrays[name]
-        added[name] = np.concatenate([old, added[name][len(old) :]]) if old.ndim else old
-    return arrays | added
 
 
 def _open(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -267,35 +187,6 @@ def _header(archive: Mapping[str, np.ndarray]) -> dict[str, Any] | None:
     except (KeyError, ValueError):
         return None
     return header if isinstance(header, dict) and header.get("format") == FORMAT else None
-
-
-def _in_file(name: str) -> str:
-    return name.replace(".triangular", ".lineage")
-
-
-def _named(prefix: str, fields: Any) -> dict[str, Any]:
-    return {
-        _in_file(f"{prefix}.{jax.tree_util.keystr(path, simple=True, separator='.')}"): leaf
-        for path, leaf in jax.tree.leaves_with_path(fields)
-    }
-
-
-def _gathered(kind: Any, prefix: str, arrays: Mapping[str, Any]) -> Any:
-    """The inverse of `_named`, for the NamedTuple `kind`."""
-
-    def holds(path: str) -> bool:
-        return any(name.startswith(f"{path}.") for name in arrays)
-
-    def field(name: str) -> Any:
-        path = _in_file(f"{prefix}.{name}")
-        if name in ("mixture", "field") and not holds(path):
-            return None
-        if name == "levels":
-            paths = itertools.takewhile(holds, (f"{path}.{i}" for i in itertools.count()))
-            return tuple(_gathered(Level, each, arrays) for each in paths)
-        return _gathered(_NESTED[name], path, arrays) if name in _NESTED else arrays[path]
-
-    return kind(*map(field, kind._fields))
 
 
 def _describe(layout: Layout) -> dict[str, Any]:

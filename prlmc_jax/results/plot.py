@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from prlmc_jax.model.layout import Layout
 from prlmc_jax.results.diagnostics import Diagnostics
 from prlmc_jax.results.record import Record
 from prlmc_jax.runtime.extras import needs
@@ -26,8 +25,7 @@ _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 def overview(record: Record, diagnostics: Diagnostics, max_rows: int) -> Figure:
     """The figure belongs to pyplot, so `plt.show()` and notebooks display it."""
-    record, diagnostics = jax.device_get((record, diagnostics))
-    layout = Layout.of(record.draws.position, leading_axes=2)
+    layout, diagnostics = record.stored, jax.device_get(diagnostics)
     values, names = layout.flatten(record.draws.position), record.form.stored_names(layout)
     ess, r_hat = layout.flatten(diagnostics.ess), layout.flatten(diagnostics.r_hat)
     shown = np.sort(np.argsort(ess, kind="stable")[:max_rows]) if values.size else np.arange(0)
@@ -53,23 +51,22 @@ def overview(record: Record, diagnostics: Diagnostics, max_rows: int) -> Figure:
 
 def _title(record: Record, diagnostics: Diagnostics, shown: int, size: int) -> str:
     num_chains, num_draws = record.draws.logdensity.shape
-    title = f"{num_chains} chains of {num_draws} draws in {record.snapshot.rounds} rounds, "
+    title = f"{num_chains} chains of {num_draws} draws in {record.state.rounds} rounds, "
     title += f"{diagnostics.divergences} divergences"
     title += " (red marks)" if record.draws.diverging.any() else ""
     return title + (f". The {shown} of {size} quantities with the lowest ESS" * (0 < shown < size))
 
 
 def _warm_up(step: Axes, heat: Axes, record: Record, diagnostics: Diagnostics) -> None:
-    stages = np.asarray(record.snapshot.stages)
-    ends, step_sizes, heats = stages[stages[:, 0] > 0].T
+    ends, step_sizes, heats = record.state.windows.T
     step.plot(ends, step_sizes, "o-", color=_COLOURS[0], markersize=4)
     heat.plot(ends, 100 * heats, "o-", color=_COLOURS[0], markersize=4)
-    target = 100 * float(record.snapshot.tuning.target_bias)
+    target = 100 * float(record.state.tuning.target_bias)
     heat.axhline(target, color="0.3", linestyle="--", linewidth=1, label="target")
-    titles = "Step size in each stage", "Estimated bias in variance in each stage (%)"
+    titles = "Step size in each window", "Estimated bias in variance in each window (%)"
     for axes, title in zip((step, heat), titles, strict=True):
         axes.axvspan(1, max(1, int(diagnostics.warmup_rounds)), color="0.9", label="warm-up")
-        axes.set(xscale="log", xlabel="round", xlim=(1, 1.2 * max(2, int(record.snapshot.rounds))))
+        axes.set(xscale="log", xlabel="round", xlim=(1, 1.2 * max(2, int(record.state.rounds))))
         axes.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
         axes.xaxis.set_minor_formatter(ticker.NullFormatter())
         axes.set_title(title, loc="left", fontsize="medium")

@@ -3,17 +3,15 @@
 import dataclasses
 import enum
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from prlmc_jax.engine.round import Draw
-from prlmc_jax.engine.setup import Choice
-from prlmc_jax.engine.snapshot import Snapshot
 from prlmc_jax.model.layout import Layout, PyTree
 from prlmc_jax.results.variables import Variables
-from prlmc_jax.runtime.anywhere import fetch
+from prlmc_jax.sampler.kernel import Draw
+from prlmc_jax.warmup.state import Choice, State
 
 
 class Ending(enum.IntEnum):
@@ -34,8 +32,6 @@ class Form:
     """The fixed facts about a run."""
 
     layout: Layout
-    num_midpoints: int
-    choice: Choice
     stores_position: bool
     keep: Callable[[PyTree], PyTree] | None = None
     """What it stores otherwise. A saved file cannot hold this function."""
@@ -70,20 +66,36 @@ class Form:
         return stored.names() if self.variables is None else self.variables.names(stored, {})
 
 
+class Note(NamedTuple):
+    """Something that befell a run, and that its numbers do not show."""
+
+    text: str
+    is_fault: bool
+
+
 class Record(NamedTuple):
+    """Its arrays are NumPy's."""
+
     form: Form
-    snapshot: Snapshot
+    state: State
     draws: Draw  # leading axes (chain, draw); `position` is the stored pytree
-    ending: Any  # an `Ending`, as an array
+    ending: Ending
+    notes: tuple[Note, ...] = ()
 
     @property
-    def is_exact(self) -> Any:
+    def is_exact(self) -> bool:
         """Whether its draws pass a Metropolis step or, in warm-up, are meant to."""
-        is_meant = ~self.snapshot.warm & (self.form.choice is not Choice.PICARD)
-        return self.snapshot.tuning.is_exact | is_meant
+        state = self.state
+        return bool(
+            state.tuning.is_exact if state.is_warm else state.plan.choice is not Choice.PICARD
+        )
+
+    @property
+    def stored(self) -> Layout:
+        return Layout.of(self.draws.position, leading_axes=2)
 
     def reached(self) -> Draw:
-        """The draws as NumPy leaves, without the NaN that a traced run has where it fell short."""
-        draws = fetch(self.draws._replace(position=jax.tree.leaves(self.draws.position)))
+        """The draws as a list of leaves, without the NaN of a traced run that fell short."""
+        draws = self.draws._replace(position=jax.tree.leaves(self.draws.position))
         count = np.isfinite(draws.logdensity).all(axis=0).sum()
         return jax.tree.map(lambda part: part[:, :count], draws)

@@ -3,7 +3,8 @@
 import dataclasses
 import operator
 import os
-from collections.abc import Mapping, Sequence
+import pickle
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -11,12 +12,19 @@ import numpy as np
 
 from prlmc_jax.model.layout import PyTree
 from prlmc_jax.results import npz, summary
-from prlmc_jax.results.bend_summary import describe, describe_field
 from prlmc_jax.results.diagnostics import Diagnostics, diagnose
-from prlmc_jax.results.record import Ending, Record
+from prlmc_jax.results.record import Ending, Form, Record
 from prlmc_jax.results.warnings import messages, notices
-from prlmc_jax.runtime import checks
-from prlmc_jax.runtime.anywhere import fetch
+from prlmc_jax.runtime import callbacks, checks
+from prlmc_jax.runtime.arrays import fetch
+from prlmc_jax.runtime.checks import SamplingWarning
+from prlmc_jax.sampler.history import History
+from prlmc_jax.sampler.kernel import Draw
+from prlmc_jax.transport import affine
+from prlmc_jax.transport.mixture import MOST_MODES
+from prlmc_jax.warmup.state import Plan, State
+
+_SPARE_VECTORS = 512  # room in a traced result for the bends, or for the tables of a field
 
 
 @jax.tree_util.register_dataclass
@@ -27,18 +35,22 @@ class Result:
     It is a pytree, so a jitted function can return it. Get one from `sample`, `resume` or `load`.
     """
 
-    _record: Record
+    _form: Form
+    _draws: Draw
+    _rounds: Any
+    _width: int = dataclasses.field(metadata={"static": True})
+    _rest: Any  # of the record, pickled: `jit` needs one shape for it, whatever the run has learnt
     diagnostics: Diagnostics
 
     @property
     def draws(self) -> PyTree:
         """A pytree like the position, or like `keep`'s output, with leading axes (chain, draw)."""
-        return self._record.draws.position
+        return self._draws.position
 
     @property
     def rounds(self) -> Any:
         """The batched calls of the gradient, one after another, warm-up and search included."""
-        rounds = self._record.snapshot.rounds
+        rounds = self._rounds
         return rounds if checks.is_traced(rounds) or rounds.ndim else int(rounds)
 
     @property
@@ -49,25 +61,21 @@ class Result:
     @property
     def width(self) -> int:
         """The gradients in one round. Pass it to `sample` to repeat a run of `width="auto"`."""
-        return int(self._record.snapshot.logdensities.shape[-1]) * self._record.form.num_midpoints
+        return self._width
 
     def bends(self) -> list[str]:
         """What warm-up did to straighten the posterior, such as "theta is scaled by tau"."""
-        form, snapshot, _, _ = record_of(self)
-        tuning, names = fetch(snapshot.tuning), form.position_names()
-        if tuning.field is not None:
-            return describe_field(tuning.field, names)  # Its bend acts on no named coordinates.
-        mixture, found = tuning.mixture, [tuning.bend]
-        found += (
-            [] if mixture is None else [mixture.component(i).bend for i in range(mixture.num_tuned)]
+        record = record_of(self)
+        names = record.form.position_names()
+        return list(
+            dict.fromkeys(line for each in record.state.maps for line in each.describe(names))
         )
-        return list(dict.fromkeys(line for bend in found for line in describe(bend, names)))
 
     def get_samples(self, group_by_chain: bool = False) -> PyTree:
         """The draws as NumPyro's `MCMC` gives them: one chain after another, unless grouped."""
         if group_by_chain:
             return jax.tree.map(lambda leaf: leaf, self.draws)
-        *runs, num_chains, num_draws = self._record.draws.logdensity.shape
+        *runs, num_chains, num_draws = self._draws.logdensity.shape
         return jax.tree.map(
             lambda leaf: leaf.reshape(*runs, num_chains * num_draws, *leaf.shape[len(runs) + 2 :]),
             self.draws,
@@ -78,10 +86,10 @@ class Result:
 
         For a batch from `vmap`, each message begins with its run, as in "Run 3: ".
         """
-        if checks.is_traced(self) or not self._record.snapshot.rounds.ndim:
+        if checks.is_traced(self) or not self._rounds.ndim:
             return messages(record_of(self), self.diagnostics)
         batch, found = fetch(self), []
-        for index in np.ndindex(self._record.snapshot.rounds.shape):
+        for index in np.ndindex(self._rounds.shape):
             run = jax.tree.map(operator.itemgetter(index), batch)
             found += [f"Run {index if index[1:] else index[0]}: {text}" for text in run.warnings()]
         return found
@@ -89,7 +97,7 @@ class Result:
     def summary(self, max_rows: int = 100) -> None:
         """Print each quantity's mean, sd, quantiles, Monte Carlo error, ESS and R-hat."""
         table = summary.table(record_of(self), self.diagnostics, checks.count("max_rows", max_rows))
-        bends = (f"In the sampler's frame, {sentence}." for sentence in self.bends())
+        bends = (f"In the sampler's coordinates, {sentence}." for sentence in self.bends())
         notes = (f"Note: {notice}" for notice in notices(record_of(self)))
         warnings = (f"Warning: {message}" for message in self.warnings())
         print(table, *bends, *notes, *warnings, sep="\n")
@@ -125,7 +133,7 @@ class Result:
         return overview(record_of(self), self.diagnostics, checks.count("max_rows", max_rows))
 
     def __repr__(self) -> str:
-        *_, num_chains, num_draws = self._record.draws.logdensity.shape
+        *_, num_chains, num_draws = self._draws.logdensity.shape
         return f"Result({num_chains} chains of {num_draws} draws, {self.rounds} rounds)"
 
 
@@ -145,9 +153,7 @@ def from_record(record: Record) -> Result:
 
     They are not committed to it, so JAX moves them to wherever they are used.
     """
-    result = Result(record, diagnose(record))
-    if checks.is_traced(result):
-        return result
+    result = _result(record, _pickled(record))
     try:
         host = jax.local_devices(backend="cpu")[0]
     except RuntimeError:  # JAX_PLATFORMS leaves out the processor, so the arrays stay NumPy's.
@@ -156,15 +162,59 @@ def from_record(record: Record) -> Result:
         return jax.device_put(result)
 
 
+def of_fixed_size(record: Record) -> Result:
+    """For a traced run. If its maps are unusually large, `resume` has to learn them again."""
+    starts, width = record.state.starts, record.state.plan.width
+    vectors = (
+        MOST_MODES * affine.rank(starts.shape[1]) + 2 * width + 3 * len(starts) + _SPARE_VECTORS
+    )
+    room = np.zeros(2**15 + starts[0].nbytes * vectors, np.uint8)
+    state = record.state._replace(history=History.empty(starts[0]), log=())
+    if len(data := _pickled(record._replace(state=state))) > len(room):
+        data = _pickled(record._replace(state=state.unsearched()))
+    room[: len(data)] = data
+    return _result(record, room)
+
+
+def converted(result: Result, fn: Callable[[Record], Any]) -> Any:
+    """`fn` of a traced result's record, if the shapes of what it returns do not depend on the run."""
+    form, shapes = result._form, jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), result._draws)
+    start = np.zeros((1, form.layout.size), form.layout.dtype)
+    blank = State.first(np.zeros(2, np.uint32), Plan(1, 1), start, 1, 1)
+
+    def on_host(_: Any, rest: Any, draws: Draw) -> Any:
+        return fn(_unpickled(form, rest, draws))
+
+    like = fn(Record(form, blank, shapes, Ending.HOPELESS))
+    return callbacks.call(on_host, like, result._rounds, result._rest, result._draws)
+
+
+def _result(record: Record, rest: Any) -> Result:
+    counts = np.int32(record.state.rounds), record.state.plan.width
+    return Result(record.form, record.draws, *counts, rest, diagnose(record))
+
+
+def _pickled(record: Record) -> Any:
+    state = jax.tree.map(lambda same: same, record.state)  # That drops what its maps have cached.
+    return np.frombuffer(pickle.dumps((state, record.ending, record.notes)), np.uint8)
+
+
+def _unpickled(form: Form, rest: Any, draws: Draw) -> Record:
+    state, *others = pickle.loads(rest.data)
+    return Record(form, state, draws, *others)
+
+
 def reported(result: Result) -> Result:
     """The result, after telling the user of any trouble."""
     record = record_of(result)
-    for message in result.warnings():
+    for message in messages(record._replace(notes=()), result.diagnostics):
         if record.ending == Ending.HOPELESS and record.draws.logdensity.size == 0:
             raise ValueError(message)
         checks.warn(message)
     for notice in notices(record):
         checks.warn(notice, UserWarning)
+    for note in record.notes:  # The fate of a file is no reason to lose the draws.
+        checks.warn(note.text, SamplingWarning if note.is_fault else UserWarning, may_raise=False)
     return result
 
 
@@ -174,8 +224,8 @@ def record_of(result: Result) -> Record:
         raise TypeError(f"result must come from sample, resume or load, but got {result!r}.")
     if checks.is_traced(result):
         raise TypeError("This needs a result's values. Return the result from jit or vmap first.")
-    if result._record.snapshot.rounds.ndim:
+    if result._rounds.ndim:
         raise ValueError(
             "This result is a batch from vmap. Pick one run: jax.tree.map(lambda x: x[0], result)."
         )
-    return result._record
+    return _unpickled(result._form, *fetch((result._rest, result._draws)))

@@ -5,32 +5,28 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from prlmc_jax.engine.setup import Choice
-from prlmc_jax.model.layout import Layout
 from prlmc_jax.results import convergence
 from prlmc_jax.results.diagnostics import Diagnostics
 from prlmc_jax.results.record import Record
-from prlmc_jax.runtime.anywhere import constant, own_rules
+from prlmc_jax.runtime.arrays import own_rules
 
 _HEADER = ("", "mean", "sd", "5%", "50%", "95%", "mcse", "mcse_sd", "ess", "r_hat")
 
 
 @own_rules()
 def table(record: Record, diagnostics: Diagnostics, max_rows: int) -> str:
-    stored, diagnostics = jax.device_get((record.draws.position, diagnostics))
-    layout = Layout.of(stored, leading_axes=2)
-    values = layout.flatten(stored)[..., :max_rows].astype(np.float64)
+    layout, diagnostics = record.stored, jax.device_get(diagnostics)
+    leaves = map(convergence.columns, jax.tree.leaves(record.draws.position))
+    values = np.dstack([leaf[..., :max_rows].astype(np.float64) for leaf in leaves])[..., :max_rows]
     num_chains, num_draws, shown = values.shape
     footer = (
-        f"{num_chains} chains of {num_draws} draws in {record.snapshot.rounds} rounds "
+        f"{num_chains} chains of {num_draws} draws in {record.state.rounds} rounds "
         f"({diagnostics.warmup_rounds} of warm-up), {diagnostics.divergences} divergences, "
     )
     if record.is_exact:
         footer += f"exact, acceptance rate {diagnostics.acceptance_rate:.2f}"
     else:
         footer += f"unadjusted, estimated bias {diagnostics.bias:.1%}"
-        if record.form.choice is Choice.AUTO:
-            footer += "\nIn 32 bits this log density is too coarse for exact draws. They need 64."
     footer += "".join(f"\n{line}" for line in _modes(record, diagnostics))
     if num_draws == 0:
         return footer
@@ -63,11 +59,11 @@ def table(record: Record, diagnostics: Diagnostics, max_rows: int) -> str:
 
 
 def _modes(record: Record, diagnostics: Diagnostics) -> Iterator[str]:
-    mixture, weights = record.snapshot.tuning.mixture, diagnostics.mode_weights
-    if mixture is not None and mixture.is_joint and (shares := weights[weights > 0]).size > 1:
+    weights = diagnostics.mode_weights
+    if record.state.tuning.may_jump and (shares := weights[weights > 0]).size > 1:
         listed = ", ".join(f"{share:.3f}" for share in shares)
         yield f"The draws are of {len(shares)} modes, with the shares {listed}."
-    if (count := record.snapshot.modes.num_labels) > 1 and record.snapshot.modes.missing < 1:
+    if (count := record.state.modes.num_labels) > 1 and record.state.modes.missing < 1:
         yield (
             f"The posterior repeats itself when {count} components are relabelled. The draws are "
             "of one labelling."
@@ -75,7 +71,7 @@ def _modes(record: Record, diagnostics: Diagnostics) -> Iterator[str]:
 
 
 def _error_of_mean(values: np.ndarray) -> np.ndarray:
-    ess = np.maximum(convergence.by_columns(convergence.ess_of_mean, constant(values)), 1)
+    ess = np.maximum(convergence.by_columns(convergence.ess_of_mean, values), 1)
     return np.asarray(values.std(axis=(0, 1)) / np.sqrt(ess))
 
 

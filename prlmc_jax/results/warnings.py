@@ -2,49 +2,54 @@
 
 import functools
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
 import scipy.special
 
-from prlmc_jax.adaptation import bias
-from prlmc_jax.adaptation.precision import COARSE
-from prlmc_jax.engine.setup import Choice
-from prlmc_jax.model.layout import Layout, epsilon
+from prlmc_jax.model.layout import epsilon
 from prlmc_jax.results import convergence
 from prlmc_jax.results.diagnostics import Diagnostics, flat_ess
 from prlmc_jax.results.record import Ending, Record
 from prlmc_jax.runtime import memory
-from prlmc_jax.runtime.anywhere import Array, constant, own_rules
-from prlmc_jax.search.sites import NOTICEABLE
+from prlmc_jax.runtime.arrays import Array, own_rules
+from prlmc_jax.transport import base
 from prlmc_jax.transport.mixture import MOST_MODES
+from prlmc_jax.warmup import bias
+from prlmc_jax.warmup.modes import NOTICEABLE
+from prlmc_jax.warmup.precision import COARSE
+from prlmc_jax.warmup.state import Choice, Phase
 
 _REPARAMETERISE = (
     "The curvature varies too much for one step size, as in a funnel. Reparameterise the model "
     "(for a hierarchy, try the non-centred form)"
 )
 _OR_EXACT = "lower target_bias, or use exact draws."
-_STUCK = (
-    30  # equal draws in a row: some 40 units of time, in which a healthy chain swings six times
-)
+_COMPARED = 8  # numbers of each leaf, besides the log density, that tell whether a draw is new
+_STUCK = 30  # equal draws in a row: some 40 units of time, or six swings of a healthy chain
 
 
 @own_rules()
 def messages(record: Record, diagnostics: Diagnostics) -> list[str]:
     """Everything that is wrong with a run, the likeliest root cause first."""
-    report = _Report(
-        record._replace(snapshot=jax.device_get(record.snapshot)), jax.device_get(diagnostics)
-    )
-    if report.snapshot.is_hopeless:
+    report = _Report(record, jax.device_get(diagnostics))
+    if record.ending == Ending.HOPELESS:
         return [report.hopeless()]
-    faults = report.rejections() if report.record.is_exact else report.biases()
-    return [*report.precision(), *report.ending(), *report.modes(), *faults, *report.mixing()]
+    faults = report.rejections() if record.is_exact else report.biases()
+    notes = (note.text for note in record.notes if note.is_fault)
+    return [
+        *report.precision(),
+        *report.ending(),
+        *report.modes(),
+        *faults,
+        *report.mixing(),
+        *notes,
+    ]
 
 
 def notices(record: Record) -> list[str]:
     """What the user should know of a run, although it leaves the draws right."""
-    gaps = np.asarray(record.snapshot.kept.gaps)
+    gaps = record.state.sums.gaps
     if not gaps.any():
         return []
     names = record.form.position_names()
@@ -60,23 +65,20 @@ def notices(record: Record) -> list[str]:
 class _Report:
     def __init__(self, record: Record, diagnostics: Diagnostics) -> None:
         self.record, self.diagnostics = record, diagnostics
-        self.snapshot: Any = record.snapshot
-        self.kept: Any = record.snapshot.kept
-        self.frame = record.snapshot.tuning.frame
-        self.widths = record.snapshot.tuning.widths()
-        self.stored = Layout.of(record.draws.position, leading_axes=2)
+        self.state, self.kept, self.stored = record.state, record.state.sums, record.stored
+        self.widths = base.widths(record.state.heaviest)
 
     @functools.cached_property
     def names(self) -> list[str]:
         return self.record.form.position_names()
 
     @functools.cached_property
-    def framed_names(self) -> list[str]:
-        """For each coordinate of the frame, the name of the parameter that is closest to it."""
-        return self.record.snapshot.tuning.in_order(self.names)
+    def inner_names(self) -> list[str]:
+        """For each learnt coordinate, the name of the parameter that is closest to it."""
+        return self.state.heaviest.inner_names(self.names)
 
     def hopeless(self) -> str:
-        if self.snapshot.has_bad_start:
+        if self.state.phase == Phase.SEARCH:
             return "The log density or its gradient is not finite at the start. Start elsewhere."
         scale = self.widths
         wide = [self.names[i] for i in np.argsort(-scale)[:5] if not scale[i] < scale.max() / 100]
@@ -88,10 +90,21 @@ class _Report:
         )
 
     def precision(self) -> Iterator[str]:
-        frame, layout = self.frame, self.record.form.layout
+        state, layout = self.state, self.record.form.layout
+        if state.phase == Phase.SEARCH:
+            return
+        if state.round_off > COARSE and state.plan.choice is not Choice.PICARD:
+            remedy = "The draws follow its gradient alone, and would miss a jump. Use 64 bits"
+            if state.tuning.is_exact:
+                remedy = "Use 64 bits, or pass exact=False, which follows the gradient alone"
+            yield (
+                f"The log density is near {-np.median(state.points.value):.2g}, and its values are "
+                f"about {state.round_off:.1g} apart: too coarse for the accept step. {remedy}."
+            )
         # The spread of each parameter while the others are held fixed.
-        spread = self.widths / np.sqrt(np.abs(1 + frame.basis**2 @ (frame.stretch**-2.0 - 1)))
-        center = np.median(self.snapshot.positions, axis=0)
+        gradients = np.nan_to_num(state.points.gradient, posinf=0, neginf=0)
+        spread = np.minimum(self.widths, 1 / np.median(abs(gradients), axis=0))
+        center = np.median(state.points.position, axis=0)
         grain = layout.join([np.full(leaf.shape, epsilon(leaf.dtype)) for leaf in layout.leaves])
         grain *= np.abs(center)
         worst = np.argmax(grain / spread)
@@ -104,9 +117,8 @@ class _Report:
             )
 
     def modes(self) -> Iterator[str]:
-        positions, _, weights, missing, *_ = self.snapshot.modes
-        mixture, count = self.snapshot.tuning.mixture, np.sum(weights >= NOTICEABLE)
-        is_held = mixture is not None and mixture.is_used
+        positions, weights, missing, *_ = self.state.modes
+        is_held, count = len(self.state.maps) > 1, np.sum(weights >= NOTICEABLE)
         along = self.names[np.argmax(np.ptp(positions[: max(count, 2)], axis=0) / self.widths)]
         if missing > NOTICEABLE:
             fault = f"leave out about {missing:.0%} of the mass" if is_held else "are of only one"
@@ -126,16 +138,11 @@ class _Report:
     def rejections(self) -> Iterator[str]:
         """An exact kernel has no bias, but it may fail to enter a region, or to leave one."""
         kept, draws = self.kept, self.record.draws
-        logdensity, position = np.asarray(draws.logdensity), self.stored.flatten(draws.position)
-        repeats = (np.diff(logdensity) == 0) & ~(np.abs(np.diff(position, axis=1)) > 0).any(axis=2)
+        repeats = np.diff(draws.logdensity) == 0
+        for leaf in map(convergence.columns, jax.tree.leaves(draws.position)):
+            repeats &= ~(leaf[:, 1:, :_COMPARED] != leaf[:, :-1, :_COMPARED]).any(axis=2)
         counts = np.cumsum(repeats, axis=1)
         lengths = (counts - np.maximum.accumulate(counts * ~repeats, axis=1)).max(axis=1, initial=0)
-        if self.snapshot.grain > COARSE and self.record.form.choice is Choice.EXACT:
-            yield (
-                f"The log density is near {np.median(self.snapshot.logdensities):.2g}, and its "
-                f"values are about {self.snapshot.grain:.1g} apart: too coarse for the accept "
-                "step. Use 64 bits, or pass exact=False, which follows the gradient alone."
-            )
         # A long run of repeats matters once it is a noticeable part of all the draws.
         is_long = lengths.max() >= min(max(_STUCK, repeats.size / 1000), max(repeats.shape[1], 8))
         # Beyond a jump a chain may wait long to return, which is right, and shows in the ESS.
@@ -147,36 +154,36 @@ class _Report:
             )
         elif bias.too_many(kept, kept.divergences - kept.exits) > 1:
             yield (
-                f"There were {kept.divergences - kept.exits} divergences, so the chains may be "
+                f"There were {kept.divergences - kept.exits:.0f} divergences, so the chains may be "
                 f"missing a region that is too stiff for the step. {_REPARAMETERISE}."
             )
 
     def biases(self) -> Iterator[str]:
-        kept, target = self.kept, self.snapshot.tuning.target_bias
+        kept, target = self.kept, self.state.tuning.target_bias
         if kept.slots == 0:
             return
-        excess, hottest = bias.excess(kept, constant(target)), np.argmax(kept.heat)
+        excess, hottest = bias.excess(kept, target), np.argmax(kept.heat)
         if excess.exits > 1:
-            bounded = self.framed_names[kept.exit_speeds.argmax()]
+            bounded = self.inner_names[kept.exit_speeds.argmax()]
             yield (
-                f"The log density or its gradient was not finite {kept.exits} times, most likely "
+                f"The log density or its gradient was not finite {kept.exits:.0f} times, most likely "
                 f"at a bound of {bounded}, and draws near there are "
                 "biased. Transform bounded parameters to the whole line (log, logit), and add the "
                 "log Jacobian, or use exact draws."
             )
         elif excess.divergences > 1:
             yield (
-                f"There were {kept.divergences} divergences, with the largest errors at "
-                f"{self.framed_names[hottest]}. {_REPARAMETERISE}, {_OR_EXACT}"
+                f"There were {kept.divergences:.0f} divergences, with the largest errors at "
+                f"{self.inner_names[hottest]}. {_REPARAMETERISE}, {_OR_EXACT}"
             )
         elif not excess.heat <= 1:
             yield (
                 f"The estimated bias in variance is {kept.largest_heat():.1%}, against a "
-                f"target_bias of {target:.1%}, and is worst at {self.framed_names[hottest]}. "
+                f"target_bias of {target:.1%}, and is worst at {self.inner_names[hottest]}. "
                 f"{_REPARAMETERISE}, {_OR_EXACT}"
             )
         elif excess.jumps > 1:
-            broken = self.framed_names[kept.jumps.argmax()]
+            broken = self.inner_names[kept.jumps.argmax()]
             yield (
                 f"The log density and its gradient disagreed {kept.jumps.sum():.0f} times, most "
                 f"along {broken}, and the draws follow only the gradient. "
@@ -191,7 +198,7 @@ class _Report:
     def _moment(self, kind: str, misses: Array, excess: Array) -> Iterator[str]:
         worst = excess.argmax()
         if not excess[worst] <= 1:
-            names = self.framed_names
+            names = self.inner_names
             mixed = f"a direction near {names[np.abs(self.kept.heat_direction).argmax()]}"
             yield (
                 f"The draws of {[*names, mixed][worst]} are biased: its mean {kind}, which "
@@ -225,9 +232,9 @@ class _Report:
             )
 
     def ending(self) -> Iterator[str]:
-        reached = f"after {self.snapshot.rounds} rounds"
-        reached += "" if self.snapshot.warm else ", still in warm-up and with no draws"
-        match int(self.record.ending):
+        reached = f"after {self.state.rounds} rounds"
+        reached += "" if self.state.is_warm else ", still in warm-up and with no draws"
+        match self.record.ending:
             case Ending.MAX_ROUNDS:
                 yield (
                     f"The run stopped at max_rounds, {reached}. Go on with resume, raise "
@@ -241,10 +248,10 @@ class _Report:
             case Ending.INTERRUPTED:
                 yield f"The run was interrupted {reached}. Go on with resume."
             case Ending.NOT_MIXING:
-                apart = abs(self.snapshot.located()[0])
+                apart = abs(self.state.located().seen.position)
                 yield (
                     f"The run gave up {reached}, because the chains were not mixing. They are "
-                    f"furthest apart along {self.framed_names[apart.mean(axis=0).argmax()]}. Look "
+                    f"furthest apart along {self.inner_names[apart.mean(axis=0).argmax()]}. Look "
                     "there for separated modes or an improper density, or reparameterise."
                 )
             case Ending.MEMORY:

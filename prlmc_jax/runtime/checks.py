@@ -1,5 +1,6 @@
 """Checks on the arguments of public functions. Each error names the argument and the remedy."""
 
+import contextlib
 import itertools
 import math
 import numbers
@@ -18,12 +19,19 @@ class SamplingWarning(UserWarning):
     """The draws may be wrong, or fewer than asked for. The message gives cause and remedy."""
 
 
-def warn(message: str, category: type[Warning] = SamplingWarning) -> None:
-    """Raise a warning at the user's own line."""
-    package = str(Path(__file__).parents[1]) + os.sep
+def warn(message: str, category: type[Warning] = SamplingWarning, may_raise: bool = True) -> None:
+    """Warn at the user's own line. Unless it `may_raise`, a filter that says to only shows it."""
+    ours = str(Path(__file__).parents[1]) + os.sep, contextlib.__file__  # It wraps some functions.
     callers = reversed(traceback.extract_stack())
-    inside = itertools.takewhile(lambda caller: caller.filename.startswith(package), callers)
-    warnings.warn(message, category, stacklevel=len(list(inside)) + 1)
+    inside = itertools.takewhile(lambda caller: caller.filename.startswith(ours), callers)
+    level = len(list(inside)) + 1
+    try:
+        warnings.warn(message, category, stacklevel=level)
+    except category:
+        if may_raise:
+            raise
+        with warnings.catch_warnings(action="always"):
+            warnings.warn(message, category, stacklevel=level)
 
 
 def is_traced(tree: Any) -> bool:
@@ -57,6 +65,13 @@ def positive(name: str, value: Any) -> float:
     number = _real(name, value)
     if not 0 < number < math.inf:
         raise ValueError(f"{name} must be finite and above zero, but got {value!r}.")
+    return number
+
+
+def share(name: str, value: Any) -> float:
+    """Return `value` as a float, if it is between zero and one."""
+    if (number := positive(name, value)) >= 1:
+        raise ValueError(f"{name} must be between 0 and 1, but got {value!r}.")
     return number
 
 

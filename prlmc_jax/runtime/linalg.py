@@ -1,4 +1,4 @@
-"""Linear algebra at full precision, which answers NaN where LAPACK would raise or hang."""
+"""Products at full precision, and factorisations that answer NaN where LAPACK would raise or hang."""
 
 from typing import Any
 
@@ -6,19 +6,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from prlmc_jax.runtime.anywhere import Array, namespace
+from prlmc_jax.runtime.arrays import Array
 
 
-def dot(a: Array, b: Array) -> Array:
+def dot(a: Array, b: Array) -> Any:
     """a @ b at full precision, which accelerators do not give by default."""
     if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
         return a @ b
     return jnp.matmul(a, b, precision="highest")
 
 
+def inner(a: Array, b: Array) -> Any:
+    """The inner products of rows."""
+    return np.vecdot(a, b) if type(a) is type(b) is np.ndarray else (a * b).sum(axis=-1)
+
+
 def squares(rows: Array) -> Array:
     """The sum of the squares in each column, with no copy of a large matrix."""
-    return np.einsum("ij,ij->j", rows, rows) if namespace(rows) is np else (rows**2).sum(axis=0)
+    return np.einsum("ij,ij->j", rows, rows)
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
@@ -48,19 +53,17 @@ def orthonormal(columns: Array) -> Array:
 
 def _guarded(routine: str, matrices: Array, *more: Array) -> Any:
     """Apply a routine to a matrix or a stack of them. It never sees a number that is not finite."""
-    xp = namespace(matrices, *more)
-    apply = getattr(xp.linalg, routine)
-    is_fine = xp.isfinite(matrices).all(axis=(-2, -1))
-    harmless = xp.eye(*matrices.shape[-2:], dtype=matrices.dtype)
+    apply = getattr(np.linalg, routine)
+    is_fine = np.isfinite(matrices).all(axis=(-2, -1))
     try:
-        if xp is np and is_fine.all():
+        if is_fine.all():
             return apply(matrices, *more)
-        with jax.default_matmul_precision("highest"):
-            parts = apply(xp.where(is_fine[..., None, None], matrices, harmless), *more)
+        harmless = np.eye(*matrices.shape[-2:], dtype=matrices.dtype)
+        parts = apply(np.where(is_fine[..., None, None], matrices, harmless), *more)
     except np.linalg.LinAlgError:
-        is_fine, parts = is_fine & False, apply(xp.broadcast_to(harmless, matrices.shape), *more)
+        return _guarded(routine, np.full_like(matrices, np.nan), *more)
 
     def marked(part: Array) -> Array:
-        return xp.where(is_fine[(..., *[None] * (part.ndim - is_fine.ndim))], part, np.nan)
+        return np.where(is_fine[(..., *[None] * (part.ndim - is_fine.ndim))], part, np.nan)
 
     return jax.tree.map(marked, parts)

@@ -6,7 +6,7 @@ import hashlib
 import threading
 import weakref
 import zlib
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeAlias
 
 import jax
@@ -16,14 +16,13 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 from jax.tree_util import Partial
 
-from prlmc_jax.runtime.anywhere import fetch, namespace
+from prlmc_jax.runtime.arrays import fetch
 from prlmc_jax.runtime.checks import is_traced
-from prlmc_jax.runtime.compiling import USUAL, Compiling
 
 Constants: TypeAlias = tuple[Any, list[Any]]
 """A vector of the lone numbers that a trace reads, or None, and then its arrays."""
 
-_REMEMBERED = 64  # programs whose compiled code outlives the call that made it
+_REMEMBERED = 16  # programs whose compiled code outlives the call that made it
 
 _alive: weakref.WeakValueDictionary[Hashable, "Program"] = weakref.WeakValueDictionary()
 _recent: collections.OrderedDict["Program", None] = collections.OrderedDict()
@@ -35,7 +34,6 @@ class Program:
 
     def __init__(self, jaxpr: Jaxpr, output: Any) -> None:
         self.jaxpr, self.output = jaxpr, output
-        self._evaluate = functools.partial(_evaluate, jaxpr, output)
         self._jitted: dict[Hashable, Any] = {}
 
     @functools.cached_property
@@ -47,37 +45,51 @@ class Program:
         return _work(self.jaxpr)
 
     def __call__(self, constants: Constants, *args: Any) -> Any:
-        return self._evaluate(constants, *args)
+        return _evaluate(self.jaxpr, self.output, constants, *args)
 
-    def jit(self, fn: Callable[..., Any], how: Compiling) -> Any:
-        """`fn(staged, *args)`, as a jitted function of `(constants, *args)`."""
-        evaluate = self._evaluate  # Not `self`: a cycle would delay the release of a user's data.
+    def jit(self, fn: Callable[..., Any], options: Any) -> Any:
+        if (key := (fn, options is None)) not in self._jitted:
+            # Not `self`: a cycle would delay the release of a user's data.
+            inner = Program(self.jaxpr, self.output)
 
-        def bound(constants: Constants, *args: Any) -> Any:
-            return fn(Partial(evaluate, constants), *args)
+            def bound(constants: Constants, *args: Any) -> Any:
+                return fn(Partial(inner, constants), *args)
 
-        if (fn, how) not in self._jitted:
             bound.__name__ = fn.__name__
-            self._jitted[fn, how] = how.jit(bound)
-        return self._jitted[fn, how]
+            self._jitted[key] = jax.jit(bound, compiler_options=options)
+        return self._jitted[key]
 
 
-def call(fn: Callable[..., Any], staged: Partial, *args: Any, how: Compiling = USUAL) -> Any:
-    """`fn(staged, *args)`, compiled once for each `fn` and program."""
-    if isinstance(staged.func, Program):
-        return staged.func.jit(fn, how.given(staged, args))(*staged.args, *args)
-    return fn(staged, *args)  # Already inside such a call.
-
-
-def lowered(fn: Callable[..., Any], staged: Partial, *args: Any, how: Compiling = USUAL) -> Any:
-    """What `call` would compile."""
+def program_of(staged: Partial) -> Program:
     assert isinstance(staged.func, Program)
-    return staged.func.jit(fn, how.given(staged, args)).lower(*staged.args, *args)
+    return staged.func
+
+
+def jitted(fn: Callable[..., Any], staged: Partial, options: Any = None) -> Any:
+    """`fn(staged, *args)` as a function of `(*staged.args, *args)`, compiled once for a program."""
+    return program_of(staged).jit(fn, options)
+
+
+def call(fn: Callable[..., Any], staged: Partial, *args: Any) -> Any:
+    return jitted(fn, staged)(*staged.args, *args)
 
 
 def work(staged: Partial) -> int:
-    """Roughly, how many numbers one call computes. Inside `call`, that no longer matters."""
-    return staged.func.work if isinstance(staged.func, Program) else 0
+    """Roughly, how many numbers one call computes."""
+    return program_of(staged).work
+
+
+def callbacks(staged: Partial) -> list[Any]:
+    """The equations that call Python for a result."""
+
+    def within(jaxpr: Jaxpr) -> Iterator[Any]:
+        for equation in jaxpr.eqns:
+            if equation.primitive.name.endswith("callback") and equation.outvars:
+                yield equation
+            for inner in jaxprs_in_params(equation.params):
+                yield from within(inner)
+
+    return list(within(program_of(staged).jaxpr))
 
 
 def _work(jaxpr: Jaxpr) -> int:
@@ -91,12 +103,11 @@ def _work(jaxpr: Jaxpr) -> int:
 
 def checksum(staged: Partial) -> Any:
     """A number, never 0, that changes with the program or its data, and is traced if they are."""
-    assert isinstance(staged.func, Program)
     arrays = [jax.random.key_data(x) if _is_key(x) else x for x in jax.tree.leaves(staged)]
     # The barrier keeps the compiler from working this out for large constants.
     arrays = lax.optimization_barrier(arrays) if is_traced(arrays) else fetch(arrays)
-    xp = namespace(arrays)
-    total = xp.full(1, staged.func.checksum, np.uint32)
+    xp = jnp if is_traced(arrays) else np
+    total = xp.full(1, program_of(staged).checksum, np.uint32)
     for array in arrays:
         flat = xp.ravel(array).astype(jax.dtypes.canonicalize_dtype(array.dtype))
         words = flat.view(f"uint{min(8 * flat.dtype.itemsize, 32)}").astype(np.uint32)

@@ -1,7 +1,7 @@
 """Keep NumPy's linear algebra from using more threads than its matrices repay.
 
 BLAS starts a thread for each core, and they spin while they wait. On small matrices they gain
-nothing, and when another program holds a core they can make a run twice as slow.
+nothing, and they take the cores from the gradient.
 """
 
 import contextlib
@@ -10,20 +10,39 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
+import joblib
 import threadpoolctl
 
-_SIZE_PER_THREAD = 256  # coordinates; a factorisation of this size takes milliseconds
+_SIZE_PER_THREAD = 512  # coordinates; a product of this size takes a millisecond
 
-_lock = threading.RLock()  # The limit is the process's, so two runs could restore each other's.
+_lock = threading.Lock()
+_holders: list[
+    Any
+] = []  # The limit is the process's, so the first run sets it and the last lifts it.
+
+
+@functools.cache
+def available() -> int:
+    """The cores that this process may use, by its affinity and its container's quota."""
+    return int(joblib.cpu_count())
 
 
 @contextlib.contextmanager
 def enough_for(size: int) -> Iterator[None]:
-    """Limit BLAS for work in this dimension. No code of the user's may run meanwhile."""
+    """Limit BLAS for work in this dimension."""
     with _lock:
-        usual = min((library["num_threads"] for library in _blas().info()), default=1)
-        with _blas().limit(limits=min(usual, 1 + size // _SIZE_PER_THREAD)):
-            yield
+        if _holders:
+            _holders.append(_holders[0])
+        else:
+            usual = min((library["num_threads"] for library in _blas().info()), default=1)
+            _holders.append(_blas().limit(limits=min(usual, 1 + size // _SIZE_PER_THREAD)))
+    try:
+        yield
+    finally:
+        with _lock:
+            limit = _holders.pop()
+            if not _holders:
+                limit.restore_original_limits()
 
 
 @functools.cache

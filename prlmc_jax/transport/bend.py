@@ -1,90 +1,87 @@
-"""A nonlinear change of variables between the user's parameters θ and the frame's u.
+"""The bend: a nonlinear transport map from u to θ, which opens funnels and straightens ridges.
 
 It is a `warp` from u to y, a `triangular` map from y to t, and θ = center + scale · t. Each is
-explicit both ways. Derivatives are written out, so that a fit on the host needs no compiling.
+explicit both ways. Derivatives are written out, so that NumPy can run and fit it.
 
 A bend may cover only the first coordinates, and then leaves the others as they are.
 """
 
+import collections
 from typing import NamedTuple
 
-from prlmc_jax.model.batching import Point
-from prlmc_jax.runtime.anywhere import FALSE, Array, branch, namespace
-from prlmc_jax.transport import warp
-from prlmc_jax.transport.triangular import Pullback, Triangular, unrelated
+import numpy as np
+
+from prlmc_jax.model.point import Point
+from prlmc_jax.runtime.arrays import Array, namespace
+from prlmc_jax.transport import phrases, warp
+from prlmc_jax.transport.triangular import CURVE, FIRST_MEAN, NUM_FORMS, Pullback, Triangular
+
+_NOTICEABLE = 0.1  # in standard deviations, or as a log factor, for one of the parent's
 
 
 class Bend(NamedTuple):
+    """A `Transport`."""
+
     center: Array  # (p,)
     scale: Array  # (p,)
     triangular: Triangular
     warps: Array  # (p, warp.NUM_WEIGHTS)
-    is_used: Array  # If not, u is θ.
 
-    @property
-    def size(self) -> int:
-        return self.center.shape[-1]
+    @classmethod
+    def affine(cls, center: Array, scale: Array) -> "Bend":
+        """One that only shifts and scales."""
+        warps = np.zeros((len(center), warp.NUM_WEIGHTS), center.dtype)
+        return cls(center, scale, Triangular.unrelated(center), warps)
 
-    def covered(self, points: Point) -> Point:
-        """The points with only the coordinates that the bend covers."""
-        return Point(points.position[:, : self.size], points.value, points.gradient[:, : self.size])
+    def forward(self, x: Array) -> tuple[Array, None]:
+        t = self.triangular.position(warp.position(self.warps, x[:, : len(self.center)].T.copy()))
+        return _completed(self.center + self.scale * t.T, x), None
 
-    def position(self, u: Array) -> Array:
-        """θ, for rows of u."""
-        return branch(self.is_used, self._position, u)
-
-    def pulled_back(self, points: Point) -> Point:
-        """Rows of θ with the potential and its gradient, as u with those of its own law."""
-        return branch(self.is_used, self._pulled_back, points)
-
-    def coordinates(self, positions: Array) -> Array:
-        """u, for rows of θ."""
-        return self.pulled_back(Point(positions, positions[:, 0], positions)).position
-
-    def widths(self, center: Array, scale: Array) -> Array:
-        """How far each θ moves for a move of `scale` in its u, with its parents at their center."""
-        xp, center = namespace(self, center), center[: self.size]
-
-        def bent(scales: Array) -> Array:
-            scale = scales[: self.size]
-            low, high = warp.position(self.warps, xp.stack([center - scale, center + scale], 1)).T
-            spread = self.triangular.given(xp.zeros((2 * self.size, 1), center.dtype)).spread
-            return _completed(self.scale * spread[:, 0] * (high - low) / 2, scales)
-
-        return branch(self.is_used, bent, scale)
+    def pull_back(self, points: Point, memo: None = None) -> Point:
+        """It starts from θ as it was rounded, which far down a funnel is where the gradient is."""
+        inner = Pullback(self.triangular, *self.standardised(points))
+        outer = warp.Pullback(self.warps, inner.y, inner.gradient)
+        log_volume = namespace(outer.u).log(inner.given.spread * outer.slope).sum(axis=0)
+        u = _completed(outer.u.T, points.position)
+        return Point(u, points.value - log_volume, _completed(outer.gradient.T, points.gradient))
 
     def log_scale(self) -> Array:
-        """The constant that `pulled_back` leaves out of the log of the map's volume."""
-        return namespace(self).log(self.scale).sum()
+        return namespace(self.scale).log(self.scale).sum()
+
+    def inner_names(self, names: list[str]) -> list[str]:
+        return names
+
+    def describe(self, names: list[str]) -> list[str]:
+        parents, roles = self.triangular.parents, self.triangular.roles
+        is_strong = (parents >= 0) & (abs(self.triangular.weights[:, NUM_FORMS:]) > _NOTICEABLE)
+        is_scale, is_curve = is_strong & (roles < FIRST_MEAN), is_strong & (roles == CURVE)
+        # A mean by itself is only a correlation, which an affine map removes too.
+        is_mean = is_strong & ~is_scale & ~is_curve & is_scale.any(axis=1, keepdims=True)
+        relations = {"scaled by": is_scale, "centred on": is_mean, "curved along": is_curve}
+        sentences, most = [], phrases.MOST_NAMES
+        for relation, is_meant in relations.items():
+            ranked = [parent for parent, _ in collections.Counter(parents[is_meant]).most_common()]
+            groups = [[parent] for parent in ranked]
+            for group in (
+                groups if len(groups) <= most else [*groups[: most - 1], ranked[most - 1 :]]
+            ):
+                children = np.flatnonzero((is_meant & np.isin(parents, group)).any(axis=1))
+                subject = phrases.subject(names, children)
+                sentences.append(f"{subject} {relation} {phrases.listed(names, group)}")
+        warped = np.flatnonzero(abs(self.warps[:, warp.SKEW :]).max(axis=1) > _NOTICEABLE)
+        if len(warped):
+            subject = phrases.subject(names, warped)
+            sentences.append(f"{subject} warped, to remove skew or even out tails")
+        return sentences
 
     def standardised(self, points: Point) -> tuple[Array, Array]:
         """t and the gradient by it, with axes (coordinate, point), from rows of θ."""
-        t, gradient = (points.position - self.center) / self.scale, points.gradient * self.scale
-        return t.T.copy(), gradient.T.copy()
-
-    def _position(self, u: Array) -> Array:
-        t = self.triangular.position(warp.position(self.warps, u[:, : self.size].T))
-        return _completed(self.center + self.scale * t.T, u)
-
-    def _pulled_back(self, points: Point) -> Point:
-        inner = Pullback(self.triangular, *self.standardised(self.covered(points)))
-        pull = warp.Pullback(self.warps, inner.y, inner.gradient)
-        log_volume = namespace(pull.u).log(inner.given.spread * pull.slope).sum(axis=0)
-        u, gradient = (
-            _completed(pull.u.T, points.position),
-            _completed(pull.gradient.T, points.gradient),
-        )
-        return Point(u, points.value - log_volume, gradient)
+        position, gradient = (part[:, : len(self.center)] for part in points[::2])
+        return ((position - self.center) / self.scale).T.copy(), (gradient * self.scale).T.copy()
 
 
 def _completed(first: Array, whole: Array) -> Array:
     """`whole` with its first coordinates replaced."""
     if first.shape == whole.shape:
         return first
-    return namespace(first, whole).concatenate([first, whole[..., first.shape[-1] :]], axis=-1)
-
-
-def straight(like: Array) -> Bend:
-    xp = namespace(like)
-    warps = xp.zeros((len(like), warp.NUM_WEIGHTS), like.dtype)
-    return Bend(xp.zeros_like(like), xp.ones_like(like), unrelated(like), warps, FALSE)
+    return namespace(first).concatenate([first, whole[..., first.shape[-1] :]], axis=-1)

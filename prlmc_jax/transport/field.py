@@ -10,109 +10,55 @@ variables.
 Its coordinates u are in the order in which they are built. Inside, arrays end with points.
 """
 
-import itertools
-import math
-from collections.abc import Callable
-from typing import NamedTuple
+import dataclasses
+import functools
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from prlmc_jax.model.batching import Point
-from prlmc_jax.runtime.anywhere import Array, namespace
+from prlmc_jax.model.point import Point
+from prlmc_jax.runtime.arrays import Array, namespace
 from prlmc_jax.runtime.linalg import dot
-
-_LEAST_PRECISION = 1e-3  # of an additive core, as a share of what the product would give
-_LEVEL = 1.5  # A pair's effect grows as if no hyperparameter went beyond so many lengths.
-
-
-class Splines(NamedTuple):
-    """For each of k hyperparameters, the weights by which its K knots are interpolated."""
-
-    knots: Array  # (k, K): rising offsets from the center; spare ones are infinite
-    pieces: Array  # (k, K + 1, 4, K): cubics in the distance from the last knot, or the first
-
-    def weights(self, offsets: Array) -> Array:
-        """Shape (k, K, points), from offsets of shape (k, points)."""
-        xp, axes = namespace(self, offsets), np.arange(len(self.knots), dtype=np.int32)[:, None]
-        piece = (offsets[..., None] > self.knots[:, None]).sum(axis=2, dtype=np.int32)
-        t = (offsets - xp.asarray(self.knots)[axes, xp.maximum(piece - 1, 0)])[..., None]
-        a, b, c, d = xp.moveaxis(xp.asarray(self.pieces)[axes, piece], 2, 0)
-        return (a + t * (b + t * (c + t * d))).mT
+from prlmc_jax.runtime.sparse import Sparse
+from prlmc_jax.transport import phrases
+from prlmc_jax.transport.interpolation import Added, Nested, Pairs, Splines, Tails
 
 
-class Tails(NamedTuple):
-    """Each hyperparameter's offset is v + rate · v · |v|, with a rate for each side.
-
-    The log of a scale that may be zero has an exponential tail, and so that of its v is Gaussian.
-    """
-
-    lower: Array  # (k,)
-    upper: Array
-
-    def offsets(self, v: Array) -> Array:
-        return v * (1 + self._growth(v))
-
-    def inverse(self, offsets: Array) -> Array:
-        return 2 * offsets / (1 + namespace(self, offsets).sqrt(1 + 4 * self._growth(offsets)))
-
-    def log_volume(self, v: Array) -> Array:
-        return namespace(self, v).log1p(2 * self._growth(v)).sum(axis=0)
-
-    def _growth(self, v: Array) -> Array:
-        return v * namespace(self, v).where(v < 0, -self.lower[:, None], self.upper[:, None])
-
-
-class Pairs(NamedTuple):
-    """What two hyperparameters do together, beyond what each does alone.
-
-    It is known at four corners for each pair, where both their v are ± their `lengths`.
-    """
-
-    lengths: Array  # (k,), or (0,) if no pairs are followed
-    log_ratios: Array  # (n, corners)
-    shifts: Array  # (n, corners)
-
-    @staticmethod
-    def corners(lengths: np.ndarray) -> np.ndarray:
-        """Their v, with shape (k, corners)."""
-        axes, sides = _corners(len(lengths))
-        v = np.zeros((len(lengths), axes.shape[1]))
-        np.put_along_axis(v, axes, (2 * sides - 1) * lengths[axes], axis=0)
-        return v
-
-    def weights(self, v: Array) -> Array:
-        """Shape (corners, points): Lagrange's parabolas, which level off beyond the corners."""
-        xp, v = namespace(self, v), v[: len(self.lengths)]
-        t = _LEVEL * xp.tanh(v / self.lengths[:, None] * math.atanh(1 / _LEVEL))
-        first, second = xp.stack([t * (t - 1) / 2, t * (t + 1) / 2], axis=1)[_corners(len(v))]
-        return first * second
-
-
-class Core(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Core:
     """The coordinates that are built first, all at once."""
 
     basis: Array  # (core, core)
     inverse_basis: Array
     center: Array  # (core,)
     log_stretches: Array  # (core, terms): each about zero, which undoes a non-centred form
-    is_additive: Array  # whether each hyperparameter governs a term of the precision by itself
-
-    def position(self, terms: Array, z: Array) -> Array:
-        growth, x = namespace(self, z).expm1(dot(self.log_stretches, terms)), dot(self.basis, z)
-        return x + growth * (self.center[:, None] + x)
-
-    def coordinates(self, terms: Array, x: Array) -> Array:
-        growth = namespace(self, x).expm1(-dot(self.log_stretches, terms))
-        return dot(self.inverse_basis, x + growth * (self.center[:, None] + x))
+    is_additive: bool = dataclasses.field(metadata={"static": True})
+    """Whether it is the whole field, and each hyperparameter governs a term of its precision."""
 
 
-class Level(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Level:
     """Coordinates that are independent of each other, given those that are built before them."""
 
     neighbours: Array  # (rows, degree). A spare place has no slope.
     slopes: Array  # (rows, degree, terms)
+    start: int = dataclasses.field(metadata={"static": True})  # how many are built before
+
+    @functools.cached_property
+    def gather(self) -> Sparse:
+        """The matrix that picks all the `neighbours` from those coordinates."""
+        count = self.neighbours.size
+        ones = np.ones(count, self.slopes.dtype)
+        return Sparse(np.arange(count), self.neighbours.ravel(), ones, (count, self.start))
+
+    def regression(self, terms: Array, x: Array) -> tuple[Array, Array, Array]:
+        """The level's mean, and the slopes and the neighbours' values that make it."""
+        known = x[self.neighbours]
+        slopes = dot(self.slopes.reshape(-1, len(terms)), terms).reshape(known.shape)
+        return namespace(x).einsum("ijk,ijk->ik", slopes, known, **_precise(x)), slopes, known
 
 
 class Sums(NamedTuple):
@@ -124,7 +70,7 @@ class Sums(NamedTuple):
 
 
 class Field(NamedTuple):
-    """Its methods take rows, of u or of θ. `terms` are a constant, the knots and the corners."""
+    """A `Transport`. `terms` are a constant, the knots and the corners."""
 
     order: Array  # (p,): the k hyperparameters, the core, and then the levels
     places: Array  # (p,): the inverse of that permutation
@@ -139,109 +85,144 @@ class Field(NamedTuple):
     core: Core
     levels: tuple[Level, ...]
     sums: Sums
-    widths: Array  # (p,): in that order, each θ's standard deviation while the others are fixed
-    log_scale: Array  # the part of the log of the map's volume that is constant, and is left out
+    log_constant: Array
 
-    def position(self, u: Array) -> tuple[Array, Array]:
-        """θ, and the log of the map's volume there."""
-        xp, count = namespace(self, u), len(self.root)
-        ordered = u.T
-        v = dot(self.root, ordered[:count])
-        terms, shift, log_ratio = self.interpolated(v)
-        z = shift + xp.exp(log_ratio) * self.spreads[:, None] * ordered[count:]
-        x = self.core.position(terms, z[: len(self.core.basis)])
-        for level in self.levels:
-            own = z[len(x) : len(x) + len(level.neighbours)]
-            x = xp.concatenate([x, own + _regression(level, terms, x)])
-        for members, gains, log_shrinks in zip(*self.sums, strict=True):
-            x = x + dot(gains, terms) * (xp.expm1(dot(log_shrinks, terms)) * dot(members, x))
-        positions = self.center + xp.concatenate([self.tails.offsets(v), x])[self.places].T
-        return positions, self._log_volume(v, terms, log_ratio)
+    def forward(self, x: Array) -> tuple[Array, Any]:
+        built = _Built(self, x)
+        return built.positions, built if namespace(x) is np else x
 
-    def coordinates(self, positions: Array) -> tuple[Array, Array]:
-        """u, and the log of the map's volume there."""
-        xp, count = namespace(self, positions), len(self.root)
+    def pull_back(self, points: Point, memo: Any = None) -> Point:
+        """A traced memo is only x, and the compiler finds what it has worked out before."""
+        memo = self._coordinates(points.position) if memo is None else memo
+        built = memo if isinstance(memo, _Built) else _Built(self, memo)
+        return Point(built.u, points.value - built.log_volume, built.backwards(points.gradient))
+
+    def log_scale(self) -> Array:
+        return self.log_constant
+
+    def inner_names(self, names: list[str]) -> list[str]:
+        return [names[i] for i in self.order]
+
+    def describe(self, names: list[str]) -> list[str]:
+        scales, nodes = np.split(self.order, [len(self.root)])
+        follows = f" that follows {phrases.listed(names, scales)}" if len(scales) else ""
+        is_narrowed = self.sums.log_shrinks[:, 0] < 0  # The others only undo a step of the map.
+        sums = (phrases.listed(names, nodes[each > 0]) for each in self.sums.members[is_narrowed])
+        return [
+            f"{phrases.subject(names, nodes)} a latent field{follows}",
+            *(f"the sum of {members} is constrained" for members in sums),
+        ]
+
+    def _coordinates(self, positions: Array) -> Array:
+        xp, count, core = namespace(positions), len(self.root), self.core
         ordered = (positions - self.center).T[self.order]
         v, x = self.tails.inverse(ordered[:count]), ordered[count:]
-        terms, shift, log_ratio = self.interpolated(v)
+        law = Innovations(self, v)
         for members, gains, log_shrinks in reversed(list(zip(*self.sums, strict=True))):
-            x = x + dot(gains, terms) * (xp.expm1(-dot(log_shrinks, terms)) * dot(members, x))
-        means = [_regression(level, terms, x) for level in self.levels]
-        core, rest = xp.split(x, [len(self.core.basis)])
-        rest = rest - xp.concatenate([x[:0], *means])
-        z = xp.concatenate([self.core.coordinates(terms, core), rest])
-        z = (z - shift) / xp.exp(log_ratio)
-        white = xp.linalg.solve(self.root, v), z / self.spreads[:, None]
-        return xp.concatenate(white).T, self._log_volume(v, terms, log_ratio)
+            x = x + dot(gains, law.terms) * (
+                xp.expm1(-dot(log_shrinks, law.terms)) * dot(members, x)
+            )
+        inside = x[: len(core.basis)]
+        growth = xp.expm1(-dot(core.log_stretches, law.terms))
+        z = [dot(core.inverse_basis, inside + growth * (core.center[:, None] + inside))]
+        for level in self.levels:
+            mean = level.regression(law.terms, x)[0]
+            z.append(x[level.start : level.start + len(mean)] - mean)
+        white = (xp.concatenate(z) - law.shift) / (xp.exp(law.log_ratio) * self.spreads[:, None])
+        return xp.concatenate([xp.linalg.solve(self.root, v), white]).T
 
-    def evaluated(self, model: Callable[[Array], Point], u: Array) -> tuple[Point, Point]:
-        """The `model` at these rows of u: in θ, and in u with the potential of u's own law."""
-        (positions, log_volume), pull = jax.vjp(self.position, u)
-        found = model(positions)
-        (gradient,) = pull((found.gradient, -jnp.ones_like(log_volume)))
-        return found, Point(u, found.value - log_volume, gradient)
 
-    def pulled_back(self, points: Point) -> Point:
-        """Rows of θ with the potential and its gradient, as u with those of its own law."""
-        return self.evaluated(lambda _: points, self.coordinates(points.position)[0])[1]
+class Innovations:
+    """Their `shift` and the `log_ratio` of their spread, and the `terms`, at columns of v."""
 
-    def interpolated(self, v: Array) -> tuple[Array, Array, Array]:
-        """The terms, the innovations' shift and the log of their scaling, for columns of v."""
-        xp, count = namespace(self, v), v.shape[1]
-        weights, joint = self.splines.weights(self.tails.offsets(v)), self.pairs.weights(v)
+    def __init__(self, field: Field, v: Array) -> None:
+        xp, count = namespace(v), v.shape[1]
+        self._field = field
+        self.offsets, self.slopes, self._bows = field.tails.offsets(v)
+        weights, self._of_weights = field.splines.weights(self.offsets)
+        joint, self._of_joint = field.pairs.weights(v)
         knots = weights.reshape(len(weights) * weights.shape[1], count)
-        terms = xp.concatenate([xp.ones((1, count), v.dtype), knots, joint])
-        shift, log_ratio = self._moved(weights)
-        shift = shift + xp.exp(log_ratio) * dot(self.pairs.shifts, joint)
-        return terms, shift, log_ratio + dot(self.pairs.log_ratios, joint)
+        self.terms = xp.concatenate([xp.ones((1, count), v.dtype), knots, joint])
 
-    def _moved(self, weights: Array) -> tuple[Array, Array]:
-        """The innovations' shift, and the log of their scaling, under all the hyperparameters."""
-        xp, size = namespace(self, weights), len(self.core.basis)
-        shifts, log_ratios = dot(self.shifts, weights), dot(self.log_ratios, weights)
-        shift, log_ratio = nested(shifts, log_ratios)
-        if len(weights) < 2:
-            return shift, log_ratio
-        own = added(shifts[:, :size], self.core.is_additive * log_ratios[:, :size])
-        shift, log_ratio = (
-            xp.concatenate([xp.where(self.core.is_additive, new, old[:size]), old[size:]])
-            for new, old in zip(own, (shift, log_ratio), strict=True)
-        )
-        return shift, log_ratio
+        shifts, log_ratios = dot(field.shifts, weights), dot(field.log_ratios, weights)
+        self._way = (Added if field.core.is_additive else Nested)(shifts, log_ratios)
+        self.shift, self.log_ratio = self._way.shift, self._way.log_ratio
+        if len(joint):
+            self._ratio = xp.exp(self.log_ratio)
+            self.shift = self.shift + self._ratio * dot(field.pairs.shifts, joint)
+            self.log_ratio = self.log_ratio + dot(field.pairs.log_ratios, joint)
 
-    def _log_volume(self, v: Array, terms: Array, log_ratio: Array) -> Array:
-        others = self.core.log_stretches.sum(axis=0) + self.sums.log_shrinks.sum(axis=0)
-        return self.tails.log_volume(v) + log_ratio.sum(axis=0) + dot(others, terms)
-
-
-def nested(shifts: Array, log_ratios: Array) -> tuple[Array, Array]:
-    """Combine the hyperparameters along the first axis, each acting on what the later ones give.
-
-    So the first can shrink everything, as a scale that goes to zero must.
-    """
-    xp = namespace(shifts, log_ratios)
-    shift = log_ratio = xp.zeros(shifts.shape[1:], shifts.dtype)
-    for own_shift, own_log_ratio in zip(shifts, log_ratios, strict=True):
-        shift, log_ratio = shift + xp.exp(log_ratio) * own_shift, log_ratio + own_log_ratio
-    return shift, log_ratio
+    def backwards(
+        self, by_offsets: Array, by_terms: Array, by_shift: Array, by_log_ratio: Array
+    ) -> Array:
+        """The gradient by v of a quantity less the log of the tails' slopes."""
+        xp, field, shape = namespace(by_terms), self._field, self._of_weights.shape
+        by_knots, by_joint = xp.split(by_terms[1:], [shape[0] * shape[1]])
+        if len(by_joint):
+            by_joint = by_joint + dot(field.pairs.log_ratios.T, by_log_ratio)
+            by_joint = by_joint + dot(field.pairs.shifts.T, by_shift * self._ratio)
+            by_log_ratio = by_log_ratio + by_shift * (self.shift - self._way.shift)
+        by_tables = [
+            dot(field.shifts[axis].T, by_own_shift) + dot(field.log_ratios[axis].T, by_own_ratio)
+            for axis, (by_own_shift, by_own_ratio) in enumerate(
+                self._way.backwards(by_shift, by_log_ratio)
+            )
+        ]
+        by_weights = by_knots.reshape(shape) + xp.array(by_tables, by_terms.dtype).reshape(shape)
+        by_offsets = by_offsets + (by_weights * self._of_weights).sum(axis=1)
+        through_pairs = (by_joint * self._of_joint).sum(axis=1)
+        return by_offsets * self.slopes + through_pairs - self._bows / self.slopes
 
 
-def added(shifts: Array, log_ratios: Array) -> tuple[Array, Array]:
-    """Combine them as terms of a Gaussian's exponent. Then any scale may go to zero."""
-    xp = namespace(shifts, log_ratios)
-    precisions, product = xp.exp(-2 * log_ratios), xp.exp(-2 * log_ratios.sum(axis=0))
-    least = _LEAST_PRECISION * xp.minimum(product, 1)
-    total = xp.maximum(1 + (precisions - 1).sum(axis=0), least)
-    return (precisions * shifts).sum(axis=0) / total, -xp.log(total) / 2
+class _Built:
+    """The field at rows of u: its `positions`, its `log_volume`, and the way `backwards`."""
+
+    def __init__(self, field: Field, u: Array) -> None:
+        xp, count, core = namespace(u), len(field.root), field.core
+        self.u, self._field, ordered = u, field, u.T.copy()
+        law = self._law = Innovations(field, dot(field.root, ordered[:count]))
+        self._spreads = xp.exp(law.log_ratio) * field.spreads[:, None]
+        self._noise = self._spreads * ordered[count:]
+        z = law.shift + self._noise
+
+        x, self._growth = dot(core.basis, z[: len(core.basis)]), dot(core.log_stretches, law.terms)
+        x = self._core = x + xp.expm1(self._growth) * (core.center[:, None] + x)
+        self._regressions, self._constraints = [], []
+        for level in field.levels:
+            mean, *factors = level.regression(law.terms, x)
+            x = xp.concatenate([x, z[len(x) : len(x) + len(mean)] + mean])
+            self._regressions.append((level, *factors))
+        for members, gains, log_shrinks in zip(*field.sums, strict=True):
+            gain, total = dot(gains, law.terms), dot(members, x)
+            change = xp.expm1(dot(log_shrinks, law.terms))
+            x = x + gain * (change * total)
+            self._constraints.append((members, gains, log_shrinks, gain, total, change))
+
+        self.positions = field.center + xp.concatenate([law.offsets, x])[field.places].T
+        self._others = core.log_stretches.sum(axis=0) + field.sums.log_shrinks.sum(axis=0)
+        self.log_volume = xp.log(law.slopes).sum(axis=0) + law.log_ratio.sum(axis=0)
+        self.log_volume += dot(self._others, law.terms)
+
+    def backwards(self, gradient: Array) -> Array:
+        """The gradient by u of a potential less the log volume, from its gradient by θ."""
+        xp, field, core = namespace(gradient), self._field, self._field.core
+        by_offsets, by_x = xp.split(gradient.T[field.order], [len(field.root)])
+        by_terms, by_z = -self._others[:, None], []
+        for members, gains, log_shrinks, gain, total, change in reversed(self._constraints):
+            along = (gain * by_x).sum(axis=0)
+            by_terms = by_terms + dot(gains.T, by_x) * (change * total)
+            by_terms = by_terms + log_shrinks[:, None] * (along * total * (1 + change))
+            by_x = by_x + members[:, None] * (along * change)
+        for level, slopes, known in reversed(self._regressions):
+            own, flat = by_x[level.start :, None], (level.neighbours.size, -1)
+            by_terms = by_terms + dot(level.slopes.reshape(flat).T, (own * known).reshape(flat))
+            by_x = by_x[: level.start] + level.gather.transposed_times((own * slopes).reshape(flat))
+            by_z.insert(0, own[:, 0])
+        by_terms = by_terms + dot(core.log_stretches.T, by_x * (core.center[:, None] + self._core))
+        by_noise = xp.concatenate([dot(core.basis.T, by_x * xp.exp(self._growth)), *by_z])
+        by_v = self._law.backwards(by_offsets, by_terms, by_noise, by_noise * self._noise - 1)
+        return xp.concatenate([dot(field.root.T, by_v), by_noise * self._spreads]).T.copy()
 
 
-def _corners(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each corner's two hyperparameters, and their sides as 0 or 1. Both are (2, corners)."""
-    pairs, sides = itertools.combinations(range(count), 2), itertools.product((0, 1), repeat=2)
-    both = np.array(list(itertools.product(pairs, sides)), np.int32).reshape(-1, 2, 2)
-    return both[:, 0].T, both[:, 1].T
-
-
-def _regression(level: Level, terms: Array, x: Array) -> Array:
-    slopes = dot(level.slopes.reshape(-1, len(terms)), terms).reshape(*level.neighbours.shape, -1)
-    return (slopes * x[level.neighbours]).sum(axis=1)
+def _precise(like: Array) -> dict[str, str]:
+    return {} if namespace(like) is np else {"precision": "highest"}

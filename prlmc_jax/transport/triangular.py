@@ -12,11 +12,14 @@ a horseshoe's coefficient. The joint mean may also follow a parent's square, alo
 Arrays have axes (coordinate, point), or (form, coordinate, point).
 """
 
+import dataclasses
+import functools
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from prlmc_jax.runtime.anywhere import Array, for_each, namespace, repeat
+from prlmc_jax.runtime.arrays import Array, namespace
 from prlmc_jax.runtime.sparse import Sparse
 
 MOST_TERMS = 12  # such as two scales and eight predictors, with room to try one more in both means
@@ -27,19 +30,35 @@ FIRST_SHARPNESS, SECOND_SHARPNESS, FIRST_MEAN, SECOND_MEAN, JOINT_MEAN, CURVE = 
 NUM_FORMS = 5
 
 
-class Triangular(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Triangular:
     """A row for each coordinate, with its terms first. A parent of -1 marks a place with none."""
 
     parents: Array  # (p, terms)
     roles: Array  # (p, terms)
     weights: Array  # (p, NUM_FORMS + terms): the forms' intercepts, and then the terms' factors
+    size: int = dataclasses.field(metadata={"static": True})  # p, even if some rows are left out
+    depth: int = dataclasses.field(metadata={"static": True})  # the generations below the first
+
+    @classmethod
+    def of(cls, parents: Array, roles: Array, weights: Array) -> "Triangular":
+        return cls(parents, roles, weights, len(parents), int(ancestry(parents).max()))
+
+    @classmethod
+    def unrelated(cls, like: Array) -> "Triangular":
+        """The identity, for positions like this one."""
+        shape = len(like), MOST_TERMS
+        weights = np.zeros((len(like), NUM_FORMS + MOST_TERMS), like.dtype)
+        return cls(np.full(shape, -1, np.int32), np.zeros(shape, np.int32), weights, len(like), 0)
 
     def position(self, y: Array) -> Array:
-        def one_generation(_: Array, t: Array) -> Array:
+        """Each pass settles one more generation."""
+        t = y
+        for _ in range(self.depth + 1):
             given = self.given(powers(t))
-            return given.mean + given.spread * y
-
-        return for_each(GENERATIONS, self.ancestry().max() + 1, one_generation, y)
+            t = given.mean + given.spread * y
+        return t
 
     def given(self, powers: Array) -> "Conditional":
         intercepts = self.weights[:, :NUM_FORMS].T[..., None]
@@ -47,30 +66,24 @@ class Triangular(NamedTuple):
 
     def summed(self, powers: Array) -> Array:
         """The forms without their intercepts."""
-        sums = self.links().times(powers, NUM_FORMS * len(self.parents))
-        return sums.reshape(NUM_FORMS, len(self.parents), -1)
+        return self.links.times(powers).reshape(NUM_FORMS, len(self.parents), -1)
 
+    @functools.cached_property
     def links(self) -> Sparse:
         """The terms, as a matrix from the rows of `powers` to those of the stacked forms."""
         count, forms = len(self.parents), self.roles.clip(max=JOINT_MEAN)
         rows = forms * count + np.arange(count, dtype=np.int32)[:, None]
-        return Sparse(rows, 2 * self.parents + (self.roles == CURVE), self.weights[:, NUM_FORMS:])
+        columns = 2 * self.parents + (self.roles == CURVE)
+        return Sparse(
+            rows, columns, self.weights[:, NUM_FORMS:], (NUM_FORMS * count, 2 * self.size)
+        )
 
     def by_weights(self, by_forms: Array, powers: Array) -> Array:
         """A quantity's derivatives by the weights, (p, weight, point), from those by the forms."""
-        xp, (rows, columns, _) = namespace(self, by_forms), self.links()
+        rows, columns = self.links.rows, self.links.columns
         by_factors = by_forms.reshape(-1, powers.shape[1])[rows] * powers[columns]
         by_factors *= (columns >= 0)[..., None]
-        return xp.concatenate([by_forms.swapaxes(0, 1), by_factors], axis=1)
-
-    def ancestry(self) -> Array:
-        """How many generations lie above each coordinate. In a cycle it is `GENERATIONS`."""
-        xp = namespace(self)
-
-        def deeper(above: Array) -> Array:
-            return xp.where(self.parents >= 0, above[self.parents] + 1, 0).max(axis=1)
-
-        return repeat(GENERATIONS, deeper, 0 * self.parents[:, 0])
+        return np.concatenate([by_forms.swapaxes(0, 1), by_factors], axis=1)
 
     def is_of_means(self) -> Array:
         """Whether each term adds to one of the two sources' own means."""
@@ -81,17 +94,22 @@ class Triangular(NamedTuple):
         return ((self.parents >= 0) & (self.roles < FIRST_MEAN)).any(axis=1)
 
     def trimmed(self) -> "Triangular":
-        """On the host, the same map without the places that no coordinate uses."""
-        if namespace(self) is not np:
-            return self
+        """The same map without the places that no coordinate uses."""
         count = max(int((self.parents >= 0).sum(axis=1).max()), 1)
         weights = self.weights[:, : NUM_FORMS + count]
-        return Triangular(self.parents[:, :count], self.roles[:, :count], weights)
+        return dataclasses.replace(
+            self, parents=self.parents[:, :count], roles=self.roles[:, :count], weights=weights
+        )
+
+    def rows(self, index: Array) -> "Triangular":
+        """Those of some coordinates, whose parents may be any."""
+        parents, roles, weights = self.parents[index], self.roles[index], self.weights[index]
+        return Triangular(parents, roles, weights, self.size, self.depth)
 
     def with_weights(self, weights: Array) -> "Triangular":
-        """With new weights for the places that `trimmed` keeps."""
-        rest = self.weights[:, weights.shape[1] :]
-        return self._replace(weights=namespace(weights, rest).hstack([weights, rest]))
+        """With new weights for its first places, or for all."""
+        weights = np.hstack([weights, self.weights[:, weights.shape[1] :]])
+        return dataclasses.replace(self, weights=weights)
 
 
 class Conditional(NamedTuple):
@@ -116,7 +134,7 @@ class Conditional(NamedTuple):
         """A quantity's derivatives by the forms, from those by the log spread and by the mean."""
         (cc, ss, cs), turn = self.shares, self.turn * by_mean
         by_sharpness = turn - cc * by_log_spread, -turn - ss * by_log_spread
-        return namespace(cc).stack([*by_sharpness, cc * by_mean, ss * by_mean, cs * by_mean])
+        return namespace(cc).array([*by_sharpness, cc * by_mean, ss * by_mean, cs * by_mean])
 
     def rates(self, of_forms: Array) -> tuple[Array, Array]:
         """How fast the log spread and the mean change, if the forms change at these rates."""
@@ -141,16 +159,13 @@ class Pullback:
     def __init__(self, triangular: Triangular, t: Array, gradient: Array) -> None:
         self._map, self._t, self._powers = triangular, t, powers(t)
         given = self.given = triangular.given(self._powers)
-        self._away, self._depth = t - given.mean, triangular.ancestry().max()
-        to_parents = triangular.links().transposed
-
-        def with_children(_: Array, total: Array) -> Array:
-            by_forms = given.by_forms(total * self._away - 1, total).reshape(-1, t.shape[1])
-            by_powers = to_parents.times(by_forms, 2 * len(t))
-            return gradient + by_powers[::2] + 2 * t * by_powers[1::2]
-
+        self._away = t - given.mean
         # The gradient by t, where all descendants move along at a fixed y.
-        self.total = for_each(GENERATIONS - 1, self._depth, with_children, gradient)
+        self.total = gradient
+        for _ in range(triangular.depth):
+            by_forms = given.by_forms(self.total * self._away - 1, self.total)
+            by_powers = triangular.links.transposed_times(by_forms.reshape(-1, t.shape[1]))
+            self.total = gradient + by_powers[::2] + 2 * t * by_powers[1::2]
         self.y, self.gradient = self._away / given.spread, self.total * given.spread
 
     def responses(self, rate: Array) -> Array:
@@ -163,31 +178,28 @@ class Pullback:
 
         The second is a direction in y. Along it, the loss sees how fast the potential changes.
         """
-        xp, triangular, given, total = namespace(by_y), self._map, self.given, self.total
-        own, virial = by_gradient * given.spread, total * self._away - 1
-
-        def with_parents(move: Array) -> Array:
+        triangular, given, total = self._map, self.given, self.total
+        move = own = by_gradient * given.spread
+        virial = total * self._away - 1
+        for _ in range(triangular.depth - 1):
             widening, shift = given.rates(triangular.summed(_interleaved(move, 2 * self._t * move)))
-            return own + shift + self._away * widening
-
-        move = repeat(self._depth - 1, with_parents, own)
+            move = own + shift + self._away * widening
         of_powers = _interleaved(move, 2 * self._t * move)
         of_forms = triangular.summed(of_powers)
         by_mean = -total * given.rates(of_forms)[0] - by_y / given.spread
         by_forms = given.by_forms(total * own - by_y * self.y, by_mean)
         by_forms += given.tangent(of_forms).by_forms(virial, total)
         pairs = (by_forms, self._powers), (given.by_forms(virial, total), of_powers)
-        by_factors = sum(
-            triangular.links().sampled(a.reshape(-1, own.shape[1]), b) for a, b in pairs
-        )
-        return xp.hstack([by_forms.sum(axis=2).T, by_factors])
+        by_factors = sum(triangular.links.sampled(a.reshape(-1, own.shape[1]), b) for a, b in pairs)
+        return np.hstack([by_forms.sum(axis=2).T, by_factors])
 
 
-def unrelated(like: Array) -> Triangular:
-    """The identity, for positions like this one."""
-    xp, shape = namespace(like), (len(like), MOST_TERMS)
-    weights = xp.zeros((len(like), NUM_FORMS + MOST_TERMS), like.dtype)
-    return Triangular(xp.full(shape, -1, np.int32), xp.zeros(shape, np.int32), weights)
+def ancestry(parents: Array) -> Array:
+    """How many generations lie above each coordinate. In a cycle it is `GENERATIONS`."""
+    above = np.zeros(len(parents), np.int32)
+    for _ in range(GENERATIONS):
+        above = np.where(parents >= 0, above[parents] + 1, 0).max(axis=1)
+    return above
 
 
 def powers(t: Array) -> Array:
@@ -196,4 +208,4 @@ def powers(t: Array) -> Array:
 
 
 def _interleaved(even: Array, odd: Array) -> Array:
-    return namespace(even, odd).stack([even, odd], axis=1).reshape(-1, even.shape[1])
+    return namespace(even).concatenate([even, odd], axis=1).reshape(-1, even.shape[1])

@@ -5,7 +5,7 @@
 Arrays have axes (coordinate, point), or (coordinate, weight, point).
 """
 
-from prlmc_jax.runtime.anywhere import Array, namespace
+from prlmc_jax.runtime.arrays import Array, namespace
 
 OFFSET, LOG_WIDTH, SKEW, LOG_TAIL = range(4)
 NUM_WEIGHTS = 4
@@ -18,7 +18,7 @@ def standardising(y: Array) -> Array:
 
 
 def position(weights: Array, u: Array) -> Array:
-    xp, (offset, log_width, skew, log_tail) = namespace(weights, u), weights.T[..., None]
+    xp, (offset, log_width, skew, log_tail) = namespace(u), weights.T[..., None]
     return offset + xp.exp(log_width) * _sinh(skew + xp.exp(log_tail) * _asinh(u))
 
 
@@ -26,7 +26,7 @@ class Pullback:
     """`u` and the `gradient` by it, from y and the gradient by y; and their derivatives."""
 
     def __init__(self, weights: Array, y: Array, gradient: Array) -> None:
-        xp, (offset, log_width, skew, log_tail) = namespace(weights, y), weights.T[..., None]
+        xp, (offset, log_width, skew, log_tail) = namespace(y), weights.T[..., None]
         self._width, self._tail = xp.exp(log_width), xp.exp(log_tail)
         z = self._z = (y - offset) / self._width
         self._angle = (_asinh(z) - skew) / self._tail

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from prlmc_jax.adaptation.bend_fit import fitting, misfit
+from prlmc_jax.fit.bend import fitting, misfit
 from prlmc_jax.model.batching import Point
 from prlmc_jax.results.bend_summary import describe
 from prlmc_jax.runtime import linalg

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import prlmc_jax
-from prlmc_jax.engine import stage
+from prlmc_jax.sampler import stage
 from tests import regression
 
 SECONDS_TO_FINISH, SECONDS_TO_FAIL = 300, 60

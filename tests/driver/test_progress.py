@@ -11,7 +11,7 @@ from scipy import stats
 import prlmc_jax
 from prlmc_jax import SamplingWarning
 from prlmc_jax.driver import host, progress
-from prlmc_jax.engine import stage
+from prlmc_jax.sampler import stage
 from tests.expect import assert_law
 from tests.models import DATA, logdensity, sample
 

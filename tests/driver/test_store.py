@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from prlmc_jax.driver.store import Store
-from prlmc_jax.engine.round import Draw
+from prlmc_jax.sampler.round import Draw
 
 
 def numbered(num_rows, length):

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from prlmc_jax.engine import ghmc
+from prlmc_jax.sampler import ghmc
 from prlmc_jax.model.batching import Point
-from prlmc_jax.runtime.anywhere import select
+from prlmc_jax.runtime.arrays import select
 from tests.expect import ERRORS
 
 NUM_CHAINS, NUM_STEPS = 100_000, 3

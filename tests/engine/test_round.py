@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from prlmc_jax.engine import round as rounds
-from prlmc_jax.engine.snapshot import unsearched
-from prlmc_jax.engine.window_kernel import WindowKernel
+from prlmc_jax.sampler import round as rounds
+from prlmc_jax.sampler.snapshot import unsearched
+from prlmc_jax.sampler.window_kernel import WindowKernel
 from prlmc_jax.model.batching import Batching, Point
 
 

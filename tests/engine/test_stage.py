@@ -6,9 +6,9 @@ import pytest
 
 import prlmc_jax
 from prlmc_jax.driver import host
-from prlmc_jax.engine import stage
-from prlmc_jax.engine.setup import Choice, Setup
-from prlmc_jax.engine.snapshot import unsearched
+from prlmc_jax.sampler import stage
+from prlmc_jax.sampler.setup import Choice, Setup
+from prlmc_jax.sampler.snapshot import unsearched
 from prlmc_jax.model.batching import Batching
 from prlmc_jax.model.layout import Layout
 from prlmc_jax.model.potential import potential_of

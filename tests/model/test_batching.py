@@ -8,7 +8,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 
 import prlmc_jax
-from prlmc_jax.engine import stage
+from prlmc_jax.sampler import stage
 from prlmc_jax.model.batching import Batching
 from prlmc_jax.model.layout import Layout
 from prlmc_jax.model.potential import potential_of

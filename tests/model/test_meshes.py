@@ -9,7 +9,7 @@ import pytest
 from jax.sharding import NamedSharding, PartitionSpec
 
 import prlmc_jax
-from prlmc_jax.engine import stage
+from prlmc_jax.sampler import stage
 from tests.expect import assert_moments
 from tests.models import KEY
 

@@ -227,7 +227,7 @@ def test_warnings_can_be_turned_off_as_in_pymc(model, options, capsys):
 
 @pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning")
 def test_a_start_that_is_not_finite_is_explained_before_the_search(model, monkeypatch):
-    monkeypatch.delattr("prlmc_jax.search.multistart.search")
+    monkeypatch.delattr("prlmc_jax.explore.multistart.search")
     with pytest.raises(ValueError, match=r"\['rate', 'count'\] is not finite"):
         sample(initvals={"rate": -1.0})
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from prlmc_jax.search.curvature import hessian_factor
+from prlmc_jax.explore.curvature import hessian_factor
 from prlmc_jax.transport import frame as frames
 
 

@@ -9,10 +9,10 @@ import scipy.stats
 from benchmarks.targets import densities as d
 from benchmarks.targets import fields
 from prlmc_jax.model.batching import Point
-from prlmc_jax.search.field import elimination, finding, marginal, sparsity, tables, walks
-from prlmc_jax.search.field.conditional import Split
-from prlmc_jax.search.field.density import Density, NoField
-from prlmc_jax.search.field.hessian import Pattern
+from prlmc_jax.fit.field import elimination, finding, marginal, sparsity, tables, walks
+from prlmc_jax.fit.field.conditional import Split
+from prlmc_jax.fit.field.density import Density, NoField
+from prlmc_jax.fit.field.hessian import Pattern
 
 
 def density_of(logdensity, args=(), most_rounds=2000):

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 import prlmc_jax
-from prlmc_jax.adaptation import stuck_chains
-from prlmc_jax.engine.history import Owners
-from prlmc_jax.engine.setup import Choice, Setup
+from prlmc_jax.warmup import stuck_chains
+from prlmc_jax.sampler.history import Owners
+from prlmc_jax.sampler.setup import Choice, Setup
 from prlmc_jax.model.batching import Batching, Point
 from prlmc_jax.results.result import from_record, record_of
-from prlmc_jax.search import laplace
+from prlmc_jax.explore import laplace
 from prlmc_jax.transport import frame as frames
-from prlmc_jax.transport.frame import Frame
+from prlmc_jax.transport.affine import Frame
 from tests.expect import assert_moments
 
 

@@ -7,8 +7,8 @@ import pytest
 
 from benchmarks.targets import densities as d
 from prlmc_jax.model.batching import Point
-from prlmc_jax.runtime.anywhere import integer
-from prlmc_jax.search import multistart, second_look
+from prlmc_jax.runtime.arrays import integer
+from prlmc_jax.explore import multistart, second_look
 
 
 def logdensity(position):

@@ -1,1 +1,0 @@
-"""The compiled loop of one stage, and the kernels that it runs."""

@@ -1,0 +1,193 @@
+"""Climb from one start towards a mode, and measure the curvature on the way.
+
+The climb alternates L-BFGS and a Hessian. The mode of a hierarchical model can lie far from its
+mass. So the climb keeps not the highest point but the one with the most mass around it, by
+Laplace's approximation.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from prlmc_jax.explore import hessian
+from prlmc_jax.explore.lbfgs import Descents, Memory
+from prlmc_jax.explore.probe import Probe
+from prlmc_jax.model.layout import epsilon
+from prlmc_jax.model.point import Point, rounding
+from prlmc_jax.runtime.arrays import Array
+from prlmc_jax.transport.affine import Affine
+
+LEAD = 50.0
+"""Nats for each coordinate, which is more than a funnel's neck can offer."""
+
+_MOST_HESSIANS = 40
+_MOST_IDLE = 12  # Hessians at one place: enough for a flat direction to run away
+_FEWEST_TRIALS = 16  # along a line
+_AT_MODE = 0.3  # A gradient in the map's coordinates is the distance to the mode, in sds.
+# Down a neck the density rises while the mass hardly changes, and its estimate is rough. So each
+# nat of density counts as this much less mass, at an optimum that is no peak.
+_DEPTH = 0.2
+_REACH = 1.65  # A Hessian that changes no width by more than this factor confirms the map.
+_RETREAT = 1.5  # a step in the user's units, in which a log scale is of order one
+_MOST_RETREATS = 10
+
+
+class Optimum(NamedTuple):
+    """A place where chains could start, at the center of an affine map."""
+
+    affine: Affine
+    value: Array
+    gradient: Array
+    mass: float  # its logarithm
+    is_peak: bool  # whether the descent ends there, if only at a bound
+    is_sure: bool = False  # whether gradients confirm the map. Noisy values can fake a spike.
+
+    def peak(self) -> tuple[Array, Array]:
+        """The position and the potential after one more step of Newton's, if that is short."""
+        slope = self.affine.gradient(self.gradient)
+        slope = slope * (abs(slope).max() < _AT_MODE)
+        return self.affine.position(-slope), self.value - (slope * slope).sum() / 2
+
+    def lead(self, other: "Optimum") -> float:
+        """By how many nats of mass it is the better."""
+        depth = 0 if self.is_peak else max(float(other.value - self.value), 0)
+        return self.mass - other.mass - _DEPTH * depth
+
+
+def climb(probe: Probe, point: Point, affine: Affine, others: Descents) -> tuple[Optimum, Descents]:
+    """The best optimum on the way from a point, with a first guess at the widths there.
+
+    The `others` descend in the same rounds, and the climb takes over from one that is far ahead.
+    """
+    best, setbacks, idle = None, 0, 0
+    for count in range(_MOST_HESSIANS):
+        if count:
+            point, others = _descend(probe, affine, point, others)
+        if (others.point.value < point.value - LEAD * len(point.position)).any():
+            point = others.point.at(others.point.value.argmin())
+        is_idle = count and abs(affine.coordinates(point.position)).max() < 1e-3
+        idle = idle + 1 if is_idle else 0
+        # A slope that cannot be descended ends at a bound, and itself sets the width there.
+        found, is_still = _measured(probe, affine, point, point.gradient * bool(idle))
+        affine = found.affine
+        if best is None or _is_better(found, best):
+            best, setbacks = found._replace(is_peak=found.is_peak or idle > 0), 0
+        else:
+            setbacks += 1
+        is_futile = setbacks >= 2 or idle >= _MOST_IDLE or has_run_away(affine.scale, point.value)
+        if is_futile or (found.is_peak and is_still):
+            break
+    assert best is not None
+    return best, others
+
+
+def retreat(probe: Probe, optimum: Optimum) -> Optimum:
+    """From an optimum that is no peak, step against Newton's direction while the mass holds up.
+
+    Down a funnel's neck the mass hardly changes, and a climb may have gone far. Chains go in much
+    more readily than they come out.
+    """
+    if optimum.is_peak or has_run_away(optimum.affine.scale, optimum.value):
+        return optimum
+    for _ in range(_MOST_RETREATS):
+        uphill = optimum.affine.metric(optimum.gradient)
+        position = optimum.affine.center + _RETREAT * uphill / abs(uphill).max()
+        point = probe(np.nan_to_num(position)[None]).at(0)
+        if not point.is_finite():
+            break
+        found, _ = _measured(probe, optimum.affine, point, 0 * position)
+        if not found.mass > optimum.mass - 1:
+            break
+        optimum = found._replace(is_peak=False)
+    return optimum
+
+
+def has_run_away(widths: Array, values: Array) -> bool:
+    """Whether a map has grown so wide, or the potential so low, that the target is improper."""
+    return bool(not widths.max() <= 1e15 or values.min() < -1e30)
+
+
+def _descend(
+    probe: Probe, affine: Affine, point: Point, others: Descents
+) -> tuple[Point, Descents]:
+    """L-BFGS in the map's coordinates, with many trials along each line.
+
+    It may take twice the rounds of a Hessian, by when a new one is worth its cost.
+    """
+    memory, num_others = Memory.empty(point.position), len(others.idle)
+    rounds = probe.rounds_for(_FEWEST_TRIALS + num_others)
+    for _ in range(2 + 2 * hessian.num_rounds(affine, probe) // rounds):
+        if _is_at_mode(affine, point):
+            break
+        downhill = affine.shrunk(memory.downhill(point.gradient, affine.metric))
+        direction, lengths = _trial_steps(downhill, rounds * probe.width - num_others)
+        line = affine.displacement(direction)
+        found = probe(np.concatenate([point.position + lengths[:, None] * line, others.trial]))
+        others = others.tell(found.at(np.s_[len(lengths) :]), affine.metric)
+        choice = _first_minimum(point, found.at(np.s_[: len(lengths)]), line)
+        if choice is None:
+            break
+        memory, _ = memory.learning(lengths[choice] * line, found.gradient[choice] - point.gradient)
+        point = found.at(choice)
+    return point, others
+
+
+def _is_at_mode(affine: Affine, point: Point) -> bool:
+    return bool(abs(affine.gradient(point.gradient)).max() < _AT_MODE)
+
+
+def _trial_steps(step: Array, count: int) -> tuple[Array, Array]:
+    """A direction, and rising lengths along it: close together near `step`, but reaching far."""
+    step = np.nan_to_num(step, nan=0)
+    largest = np.maximum(abs(step).max(), 1e-30)
+    size = np.minimum(largest, 1e30)
+    t = ((np.arange(count) - count // 2) / (count / 2)).astype(step.dtype)
+    reach = np.where(t < 0, np.log(1e2 * np.maximum(size, 1)), 8.0)
+    return step / largest, size * np.exp(t + reach * t**3)
+
+
+def _first_minimum(start: Point, trials: Point, line: Array) -> int | None:
+    """The trial nearest the first minimum on the line, if any improves on the start.
+
+    Slopes decide, because they keep their digits when the density has a large constant.
+    """
+    slopes = trials.gradient @ (line / np.maximum(abs(line).max(), 1e-30))
+    usable = trials.is_finite() & (trials.value <= start.value + rounding(start.value))
+    turn = int(np.append(usable & (slopes < 0), False).argmin())
+    near = [index for index in (turn - 1, turn) if 0 <= index < len(slopes) and usable[index]]
+    return min(near, key=lambda index: abs(slopes[index]), default=None)
+
+
+def _measured(probe: Probe, guess: Affine, point: Point, slope: Array) -> tuple[Optimum, bool]:
+    """The optimum at a point, from the map of one nearby; and whether that map was confirmed."""
+    before = _resolvable(guess._replace(center=point.position))
+    affine, growth, is_plain = hessian.measured(probe, before, point, slope)
+    # Only widths that a probe has reached count towards the mass.
+    reached = before.log_scale() + np.log(np.minimum(growth, _REACH)).sum()
+    mass = float(np.minimum(reached, affine.log_scale())) - float(point.value)
+    is_still = bool(abs(np.log(growth)).max() < math.log(_REACH))
+    is_peak = _is_at_mode(affine, point)
+    return Optimum(affine, *point[1:], mass, is_peak, is_plain and is_still), is_still
+
+
+def _is_better(new: Optimum, best: Optimum) -> bool:
+    noise = rounding(new.value)
+    is_same_place = new.value > best.value - 1 - noise
+    return bool(is_same_place or (new.lead(best) > -noise and not _is_blurred(new.affine)))
+
+
+def _is_blurred(affine: Affine) -> bool:
+    """Whether rounding hides a narrow combination of coordinates, so that the mass is too high.
+
+    Far down a neck the effects round to their mean. The density then rises while no width shrinks.
+    """
+    signs = (1 - 2 * (np.arange(len(affine.center)) % 2)).astype(affine.center.dtype)
+    grain = epsilon(affine.center.dtype) * abs(affine.center) * signs
+    return bool(affine.is_flat or abs(_resolvable(affine).shrunk(grain)).max() > 1)
+
+
+def _resolvable(affine: Affine) -> Affine:
+    """Widen the map where a probe would be lost in the rounding of its center."""
+    least = 16 * epsilon(affine.center.dtype) * abs(affine.center)
+    return affine._replace(scale=np.maximum(affine.scale, least))

@@ -1,0 +1,1 @@
+"""A fit for each kind of transport map, and the contest that chooses among them."""

@@ -1,0 +1,137 @@
+"""Choose among transport maps by their Fisher divergence on chains that no fit has seen."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from prlmc_jax.fit import affine as affine_fit
+from prlmc_jax.fit import misfit
+from prlmc_jax.model.evaluator import Evaluator
+from prlmc_jax.model.point import Point
+from prlmc_jax.runtime.arrays import Array
+from prlmc_jax.sampler.history import History
+from prlmc_jax.transport.affine import Affine
+from prlmc_jax.transport.base import Composed
+
+_BETTER = 0.8  # times the old misfit: a smaller gain may be chance
+
+
+class Mode(NamedTuple):
+    """A map, and the log of the mass that it stands for."""
+
+    transport: Composed
+    log_mass: float
+
+
+class Entry(NamedTuple):
+    """The nonlinear layers of a map that a fit proposes."""
+
+    layers: Composed
+    like: Affine  # an affine map of the rank that suits them
+    others: tuple[Mode, ...] = ()  # that the fit has met, with their masses over this one's
+
+
+class Pace(NamedTuple):
+    """How well the chains of a mode are doing."""
+
+    step_size: float  # that the last window would have allowed
+    friction: float
+    is_exact: bool
+    age: int
+
+    @property
+    def efficiency(self) -> float:
+        """About the share of an independent draw that a chain gains in a round."""
+        return self.step_size * self.friction
+
+
+class Fit(Protocol):
+    """A way to a better map. `warmup.maps.FITS` lists them."""
+
+    name: str
+
+    def is_worth_trying(self, present: Composed, pace: Pace) -> bool: ...
+
+    def entries(self, contest: "Contest") -> Iterator[Entry]:
+        """Each is judged before the next is asked for."""
+
+    def next_age(self, age: int, has_won: bool) -> int:
+        """When to try again."""
+
+
+@dataclasses.dataclass
+class Contest:
+    """It begins with the `present` map in the lead."""
+
+    present: Composed
+    history: History
+    evaluate: Evaluator
+    rng: np.random.Generator
+    winner: Entry | None = None
+
+    def __post_init__(self) -> None:
+        self.before = self.least = self._misfit(self.present.nonlinear)
+
+    @staticmethod
+    def has_enough(history: History, size: int, capacity: int) -> bool:
+        return len(history.ages) >= min(150 + 2 * min(size, 128), capacity // 4)
+
+    @property
+    def training(self) -> Point:
+        """Points of the model to fit, chain by chain and in the order of their visits."""
+        return self._sample[0].at(np.s_[: self._count])
+
+    def judge(self, entry: Entry) -> None:
+        found = self._misfit(entry.layers)
+        if found < min(self.least, _BETTER * self.before):
+            self.winner, self.least = entry, found
+
+    def result(self) -> Composed | None:
+        """The winner, after an affine map that suits it."""
+        if self.winner is None:
+            return None
+        points, weights = self._sample
+        u, _, gradients = self.winner.layers.pull_back(points)
+        weights, _ = misfit.tempered(u.T, gradients.T, weights)
+        fitted = affine_fit.fitted(self.winner.like, u, gradients, weights)
+        return self.winner.layers.after(fitted) if np.isfinite(fitted.log_scale()) else None
+
+    def _misfit(self, layers: Composed) -> float:
+        """A point that the map cannot take makes it infinite."""
+        u, _, gradients = layers.pull_back(self._sample[0])
+        is_fitted = (np.arange(len(u)) < self._count).astype(u.dtype)
+        found = misfit.tempered(u.T, gradients.T, is_fitted)[1].typical(1 - is_fitted)
+        return float(found) if found >= 0 else np.inf
+
+    @property
+    def _count(self) -> int:
+        """As many points as a fit needs, or as keep its arrays small."""
+        size = self.history.model.position.shape[1]
+        return min(max(4 * size, 256), 512, max(2**21 // size, 128))
+
+    @functools.cached_property
+    def _sample(self) -> tuple[Point, Array]:
+        """Points and their weights: those to fit, and then half as many that are held out."""
+        history = self.history.at(self.history.chains.argsort(stable=True))
+        x, _, gradients = self.present.pull_back(history.model)
+        # The few points at the edge of what the present map straightens have the most to teach.
+        squares = ((gradients.clip(-1e15, 1e15) - x) ** 2).sum(axis=1)
+        is_usable = np.isfinite(squares)
+        excess = misfit.excess(np.where(is_usable, squares, 1), is_usable.astype(x.dtype))
+        emphasis = is_usable * excess.clip(1, misfit.WILD) ** 0.5
+        # A quarter of the chains is held out, or of the time if chains are few.
+        groups = np.unique(history.chains, return_inverse=True)[1]
+        is_held_out = (groups if groups.max() >= 3 else history.ages // 8) % 4 == 0
+        parts = (emphasis * ~is_held_out, self._count), (emphasis * is_held_out, self._count // 2)
+        rows = np.concatenate([resampled(*part) for part in parts])
+        return history.model.at(rows), 1 / emphasis[rows]
+
+
+def resampled(weights: Array, count: int) -> Array:
+    """`count` indices, spread evenly over the weights' sum."""
+    totals = np.cumsum(weights)
+    places = (np.arange(count) + 0.5) / count * totals[-1]
+    return np.minimum(np.searchsorted(totals, places), len(weights) - 1)

@@ -1,0 +1,44 @@
+"""The model as the search for a field sees it: in NumPy, in 64 bits, and with a budget."""
+
+from typing import Any
+
+import numpy as np
+
+from prlmc_jax.model.evaluator import Evaluator
+from prlmc_jax.model.point import Point
+
+_MOST_GRADIENTS = 96_000  # of a search, or as many rounds as they are at a width of 64
+
+
+class NoField(Exception):
+    """The density has no field that is worth a map, or no rounds are left to look for one."""
+
+
+class Density:
+    """Evaluates positions of 64 bits in this type, and gives them back as it has rounded them."""
+
+    def __init__(self, evaluate: Evaluator, dtype: Any) -> None:
+        self._evaluate, self.width, self.dtype, self.rounds = evaluate, evaluate.width, dtype, 0
+        # Probes need only be in general position. With a fixed seed, a field depends on no key.
+        self.rng = np.random.default_rng(0)
+
+    @property
+    def epsilon(self) -> float:
+        return float(np.finfo(self.dtype).eps)
+
+    def rounds_for(self, count: int) -> int:
+        return -(-count // self.width)
+
+    def __call__(self, positions: np.ndarray) -> Point:
+        self.rounds += self.rounds_for(len(positions))
+        if self.rounds > _MOST_GRADIENTS / min(self.width, 64):
+            raise NoField("there are no rounds left")
+        found = self._evaluate(positions.astype(self.dtype, copy=False))
+        return Point(*(np.array(part, np.float64) for part in found))
+
+    def rounded(self, positions: np.ndarray) -> np.ndarray:
+        return positions.astype(self.dtype).astype(np.float64)
+
+    def rounding(self, values: Any) -> Any:
+        """How far rounding may have moved values of the potential, or parts of its gradient."""
+        return 8 * self.epsilon * abs(values)

@@ -1,0 +1,77 @@
+"""When the map of a latent field is sought, and when a run may be better off without one."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from prlmc_jax.fit.bend import fitting as bends
+from prlmc_jax.fit.contest import Contest, Entry, Mode, Pace
+from prlmc_jax.fit.field import finding
+from prlmc_jax.fit.field.density import Density, NoField
+from prlmc_jax.fit.field.elimination import LARGEST_CORE
+from prlmc_jax.model.evaluator import Evaluator
+from prlmc_jax.runtime.arrays import Array, dealt, typed
+from prlmc_jax.transport import affine
+from prlmc_jax.transport.base import Composed
+from prlmc_jax.transport.field import Field
+
+LARGE = 256
+"""Coordinates, beyond which a dense affine map and a bend take longer to fit than they save."""
+
+_FIRST_AGE, _SECOND_AGE = 120, 1000  # By the first, a bend has shown what it can do.
+# The efficiency below which a field is sought, and that below which one is doubted. Thousands of
+# coordinates that are slightly skewed leave a good field 0.15.
+_SLOW, _HOPELESS = 0.25, 0.08
+_NUM_TYPICAL = 7  # points from which the search begins
+
+
+def if_sparse(evaluate: Evaluator, starts: Array) -> list[Mode]:
+    """For a large model, a map at each peak of its hyperparameters; none if its Hessian is dense.
+
+    The test for that takes two rounds.
+    """
+    wide = starts.astype(np.float64)
+    if starts.shape[1] > LARGE and finding.seems_sparse(Density(evaluate, starts.dtype), wide):
+        return _found(finding.sparse, evaluate, starts)
+    return []
+
+
+class FieldFit:
+    """A `Fit` that takes the Hessian to be dense, for a model of any size that has proved slow."""
+
+    name = "field"
+
+    def is_worth_trying(self, present: Composed, pace: Pace) -> bool:
+        is_possible = 2 < len(present.affine.center) <= LARGEST_CORE and pace.age >= _FIRST_AGE
+        return is_possible and pace.efficiency < (_HOPELESS if _has_field(present) else _SLOW)
+
+    def entries(self, contest: Contest) -> Iterator[Entry]:
+        if _has_field(contest.present):
+            like = affine.unit(contest.present.affine.center)
+            yield Entry(Composed((bends.fit(contest.training, None),)), like)
+            return
+        typical = dealt(contest.training.position, _NUM_TYPICAL)
+        if found := _found(finding.dense, contest.evaluate, typical):
+            (transport, log_mass), *others = found
+            others = [Mode(each.transport, each.log_mass - log_mass) for each in others]
+            yield Entry(transport.nonlinear, transport.affine, tuple(others))
+
+    def next_age(self, age: int, has_won: bool) -> int:
+        return max(_SECOND_AGE, 8 * age)
+
+
+def _has_field(transport: Composed) -> bool:
+    return isinstance(transport.layers[-1], Field)
+
+
+def _found(
+    find: Callable[[Density, Array], list[tuple[Field, float]]], evaluate: Evaluator, starts: Array
+) -> list[Mode]:
+    """A field rests on differences between Hessians, so it is sought in 64 bits if that can be."""
+    dtype = np.dtype(np.float64) if evaluate.target.can_widen else starts.dtype
+    try:
+        found = find(Density(evaluate, dtype), starts.astype(np.float64))
+    except (NoField, np.linalg.LinAlgError):
+        return []
+    unit = affine.unit(0 * starts[0], is_dense=starts.shape[1] <= LARGE)
+    return [Mode(Composed((unit, typed(field, starts.dtype))), mass) for field, mass in found]

@@ -1,0 +1,1 @@
+"""The kernels, and their rounds. They know no model, and run in NumPy or compiled."""

@@ -1,0 +1,63 @@
+"""Recent points with their gradients, to which the maps are fitted."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from prlmc_jax.model.point import Point, rounding
+from prlmc_jax.runtime.arrays import Array
+from prlmc_jax.sampler.rounds import Round
+from prlmc_jax.transport.affine import Affine
+
+_FEWEST_ROUNDS = 32  # Wide rounds are thinned, since more chains cannot stand in for more time.
+
+
+class History(NamedTuple):
+    """Arrays lead with points, the oldest first."""
+
+    model: Point  # in the user's parameters
+    seen: Point  # in the learnt coordinates of their time
+    modes: Array
+    chains: Array
+    ages: Array  # the number of the chains' round
+
+    @classmethod
+    def empty(cls, like: Array) -> "History":
+        nothing, none = Point.unevaluated(like[None][:0]), np.zeros(0, np.int32)
+        return cls(nothing, nothing, none, none, none)
+
+    def at(self, index: Any) -> "History":
+        return History(self.model.at(index), self.seen.at(index), *(x[index] for x in self[2:]))
+
+    def plus(self, rounds: Sequence[tuple[int, Round]], num_chains: int, most: int) -> "History":
+        """With the telling points of these numbered rounds, less the oldest beyond the `most`."""
+        parts = []
+        for age, (found, outcome) in rounds:
+            # Neighbouring slots are much alike, so more are kept only when chains are few.
+            count = min(len(found.modes), max(num_chains, most // _FEWEST_ROUNDS))
+            rows = np.flatnonzero((outcome.is_telling & found.model.is_finite())[:count])
+            labels = found.modes[rows], rows % num_chains, np.full(len(rows), age)
+            parts.append(History(found.model.at(rows), found.seen.at(rows), *labels))
+        spare = len(self.ages) + sum(len(part.ages) for part in parts) - most
+        kept = self.at(np.s_[max(spare, 0) :])
+        return jax.tree.map(lambda *each: np.concatenate(each), kept, *parts) if parts else self
+
+    def ceiling(self) -> float:
+        """A potential so far above the usual one that only a chain that has diverged meets it."""
+        middle = np.median(self.seen.value)
+        return float(middle + 50 + 5 * self.seen.position.shape[1] + rounding(middle))
+
+
+def capacity(affine: Affine, num_chains: int) -> int:
+    """The points that a map of this size needs, or that memory allows."""
+    size = len(affine.center)
+    count = max(2048, 8 * size) if affine.is_dense else min(1024, max(64, 2**23 // size))
+    return max(count, 2 * num_chains)
+
+
+def stride(window_length: int, affine: Affine, num_chains: int) -> int:
+    """One in so many rounds is kept, so that a long window leaves an even sample."""
+    most = capacity(affine, num_chains)
+    return -(-window_length * max(num_chains, most // _FEWEST_ROUNDS) // most)

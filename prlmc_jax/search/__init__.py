@@ -1,1 +1,0 @@
-"""Find where the mass is, before any sampling."""

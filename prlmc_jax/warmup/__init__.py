@@ -1,0 +1,1 @@
+"""The decisions of warm-up: plain Python from one `State` to the next."""

@@ -1,0 +1,85 @@
+"""Improve each mode's map after an adaptation window."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from prlmc_jax.fit import affine as affine_fit
+from prlmc_jax.fit.bend.fitting import BendFit
+from prlmc_jax.fit.contest import Contest, Fit, Mode, Pace
+from prlmc_jax.fit.field.fitting import FieldFit
+from prlmc_jax.model.evaluator import Evaluator
+from prlmc_jax.sampler import history as histories
+from prlmc_jax.sampler.history import History
+from prlmc_jax.transport.base import Composed
+from prlmc_jax.warmup.state import State
+
+FITS: tuple[Fit, ...] = BendFit(), FieldFit()
+
+_REMEMBERED = 0.7  # the latest share of the run on which a nonlinear map is fitted
+_FEWEST_POINTS = 8
+
+
+class Refit(NamedTuple):
+    transport: Composed
+    change: float  # the most that a coordinate's scale or center moved
+    widest: float  # the largest standard deviation under the new map: 1 for a Gaussian
+    log_ratio: float  # of the mode's mass to its weight, up to a constant; NaN if it is unknown
+
+
+def refitted(state: State, index: int, recent: History, is_bounded: bool) -> Refit:
+    """A mode's map with a new affine layer, from its points in the last window.
+
+    Gradients do not feel a bound, so there the map hugs the points.
+    """
+    transport, sums = state.maps[index], state.current
+    x, values, gradients = recent.seen.at(recent.modes == index)
+    if len(x) < _FEWEST_POINTS and not sums.exits:
+        return Refit(transport, 0, 1, np.nan)
+    # The ridge is the weight of the present map, which after warm-up rests on earlier windows.
+    # Chains that only ever leave the support spend no time in it, and still show it to be narrow.
+    evidence = sums.time * len(x) / max(len(recent.modes), 1) + sums.exits / 2
+    ridge, widest = (
+        float(5 / max(evidence, 1e-3) + 0.2 * state.is_warm),
+        1 if is_bounded else np.inf,
+    )
+    points = x, gradients.clip(-1e15, 1e15), np.ones_like(values)
+    fit = affine_fit.refit(transport.affine, *points, ridge, widest)
+    log_ratio = float(np.mean(np.vecdot(x, x) / 2 - values))
+    return Refit(
+        transport.nonlinear.after(fit.affine), float(fit.change), float(fit.widest), log_ratio
+    )
+
+
+class Verdict(NamedTuple):
+    """Of the contests for one mode."""
+
+    transport: Composed
+    gain: float  # the old misfit over the new: 1 if the map stays
+    due: dict[str, int]
+    is_waiting: bool  # whether a fit is wanted, and has too few points yet
+    others: tuple[Mode, ...] = ()
+
+
+def contested(evaluate: Evaluator, state: State, index: int, pace: Pace) -> Verdict:
+    """Try each kind of nonlinear map that is due, and that may speed up this mode's chains."""
+    present, history, due = state.maps[index], state.history, {}
+    fits = (fit for fit in FITS if state.plan.may_use_field or fit.name != "field")
+    names = {fit: f"{fit.name} {index}" for fit in fits if fit.is_worth_trying(present, pace)}
+    names = {fit: name for fit, name in names.items() if state.due.get(name, 0) <= state.age}
+    if not names:
+        return Verdict(present, 1, {}, False)
+    since = min((1 - _REMEMBERED) * state.age, state.age - state.window_length * 3 // 4)
+    history = history.at((history.ages >= since) & (history.modes == index))
+    capacity = histories.capacity(present.affine, state.kernel.num_chains)
+    if not Contest.has_enough(history, len(present.affine.center), capacity):
+        return Verdict(present, 1, {}, True)
+    contest = Contest(present, history, evaluate, state.rng(index))
+    for fit, name in names.items():
+        least = contest.least
+        for entry in fit.entries(contest):
+            contest.judge(entry)
+        due[name] = fit.next_age(state.age, contest.least < least)
+    if contest.winner is None or (transport := contest.result()) is None:
+        return Verdict(present, 1, due, False)
+    return Verdict(transport, contest.before / contest.least, due, False, contest.winner.others)
