@@ -122,6 +122,7 @@ CASES: dict[str, Callable[[], Case]] = {
     "spike and slab": spike_and_slab,
     "one peak": lambda: pair(0.5, (0, 0), (1, 0.02)),
     "mirrored": lambda: gaussians([0.5, 0.5], [[4, -3], [-4, 3]], [1, 1]),
+    "equally high": lambda: gaussians([0.2, 0.8], [[8, 0], [0, 8]], [0.5, 1]),
     "4 in 10": lambda: scattered(4, 10),
     "8 in 5": lambda: scattered(8, 5),
     "8 in 50": lambda: scattered(8, 50),
