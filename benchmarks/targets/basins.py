@@ -101,17 +101,53 @@ def aliases(count: int) -> Case:
     return in_groups(count, curve, [0.9], (1.1, 0.3), axes, lambda x: x[..., 0] > np.log(np.pi))
 
 
-def flip_flop(count: int) -> Case:
-    """A drug's concentration after a dose, in which absorption and elimination can trade places."""
+def flip_flop(count: int, is_tilted: bool = False) -> Case:
+    """A drug's concentration after a dose, in which absorption and elimination can trade places.
+
+    If it `is_tilted`, that also rescales all the effects, so one mode is far lower and wider.
+    """
     times = np.array([0.25, 0.5, 1, 2, 3, 5, 8])
 
     def curve(shape: Any, xp: Any) -> Any:
         absorption, elimination = xp.exp(shape[0]), xp.exp(shape[1] + 1e-7)
         difference = xp.exp(-elimination * times) - xp.exp(-absorption * times)
-        return 10 * absorption * difference / (absorption - elimination), np.zeros(7)
+        return 10 * (absorption if is_tilted else 1) * difference / (absorption - elimination), np.zeros(7)
 
-    axes, prior = [np.linspace(-1.8, 1.2, 200)] * 2, (np.array([-0.3, -0.3]), 1)
+    axes, prior = [np.linspace(-1.8, 1.2, 200)] * 2, (np.array([-0.1, -0.4]), 1)
     return in_groups(count, curve, [0.2, -0.7], prior, axes, lambda x: x[..., 0] > x[..., 1])
+
+
+def _own_rates(p: jax.Array, times: Any, y: Any) -> jax.Array:
+    (means, log_taus), logs = p[:4].reshape(2, 2, 1), p[4:].reshape(2, -1)
+    absorption, elimination = jnp.exp(logs)[..., None]
+    curves = (jnp.exp(-elimination * times) - jnp.exp(-absorption * times)) / (absorption - elimination)
+    hyper = norm.logpdf(means).sum() + norm.logpdf(log_taus, -1.5, 0.7).sum()
+    hyper += jax.nn.log_sigmoid(np.log(7 / 3) * jnp.tanh(5 * (means[0, 0] - means[1, 0])))
+    return hyper + norm.logpdf(logs, means, jnp.exp(log_taus)).sum() + norm.logpdf(y, curves, 0.03).sum()
+
+
+def own_rates(count: int, seed: int) -> Case:
+    """The same, with both rates for each subject. Only the prior's odds of 7 to 3 tell them apart."""
+    rng, times = np.random.default_rng(seed), np.array([0.25, 0.5, 1, 2, 3, 5, 8, 12])
+    fast, slow = np.exp(rng.normal([[0.5], [-1.5]], 0.25, (2, count)))[..., None]
+    y = rng.normal((np.exp(-slow * times) - np.exp(-fast * times)) / (fast - slow), 0.03)
+    size, shares = 4 + 2 * count, np.array([0.3, 0.7])
+    return Case(_own_rates, (times, y), size, lambda x: 1 * (x[..., 0] > x[..., 1]), shares, np.nan)
+
+
+def _loading(p: jax.Array, y: Any) -> jax.Array:
+    priors = norm.logpdf(p[0], 0.3) + norm.logpdf(p[1:]).sum()
+    return priors + norm.logpdf(y, p[0] * p[1:, None]).sum()
+
+
+def loading(count: int) -> Case:
+    """One factor, whose loading and scores can all change their signs."""
+    rng, grid = np.random.default_rng(count), np.linspace(-4, 4, 4000)
+    y = rng.normal(rng.normal(size=(count, 1)), 1, (count, 3))
+    given = [stats.multivariate_normal(cov=np.eye(3) + x * x).logpdf(y).sum() for x in grid]
+    values = given + stats.norm.logpdf(grid, 0.3)
+    shares, evidence = np.bincount(grid > 0, softmax(values)), logsumexp(values) + np.log(8 / 3999)
+    return Case(_loading, (y,), count + 1, lambda x: 1 * (x[..., 0] > 0), shares, evidence)
 
 
 def _level(p: jax.Array, y: Any) -> jax.Array:
@@ -145,6 +181,13 @@ CASES: dict[str, Callable[[], Case]] = {
     "aliases in 300 groups": lambda: aliases(300),
     "flip-flop in 12 groups": lambda: flip_flop(12),
     "flip-flop in 60 groups": lambda: flip_flop(60),
+    "tilted in 12 groups": lambda: flip_flop(12, is_tilted=True),
+    "tilted in 60 groups": lambda: flip_flop(60, is_tilted=True),
+    "own rates in 6 groups": lambda: own_rates(6, 0),
+    "own rates in 12 groups": lambda: own_rates(12, 1),
+    "own rates in 40 groups": lambda: own_rates(40, 2),
+    "loading of 30 scores": lambda: loading(30),
+    "loading of 400 scores": lambda: loading(400),
     "level 0": lambda: level(0),
     "level 1": lambda: level(1),
     "level 2": lambda: level(2),

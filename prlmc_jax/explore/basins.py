@@ -54,13 +54,13 @@ def are_explained(optima: Sequence[Optimum], points: Point) -> Array:
 
 
 def on_the_way(optimum: Optimum, position: Array) -> Array:
-    """The two rows that `has_no_barrier` needs: the thirds of the straight way to a position."""
+    """The two rows that `is_bowl` needs: the thirds of the straight way to a position."""
     center = optimum.affine.center
     return np.array([center + (position - center) / 3, center + 2 * (position - center) / 3])
 
 
-def has_no_barrier(optimum: Optimum, way: Point) -> bool:
-    """Whether the potential never falls again once it has risen, at the thirds and at the end.
+def is_bowl(optimum: Optimum, way: Point) -> bool:
+    """Whether the potential rises all the way out, as far as the thirds and the end show.
 
     A long slope can hide a barrier in one coordinate, so each must also pull back by itself. And
     the way must not level off, for from a plateau that to any mode is downhill.
@@ -68,9 +68,7 @@ def has_no_barrier(optimum: Optimum, way: Point) -> bool:
     x, slack = optimum.affine.coordinates(way.position[-1]), _BUMP + rounding(way.value[-1])
     pulls = optimum.affine.gradient(way.gradient) * x / 3
     heights = way.value - optimum.value
-    if heights[-1] < 0:
-        return bool((heights < slack).all())
     rises = np.minimum(np.diff(heights, prepend=0), pulls.sum(axis=1))
-    is_pushed_away = (abs(x) > JOINED) & (pulls < -slack)
-    is_bowl = (rises > -slack).all() and heights[0] - _PLATEAU * heights[-1] < slack
-    return bool(is_bowl and not is_pushed_away.any())
+    is_pushed_away = (abs(x) > JOINED) & (pulls < -slack - x * x / 300)
+    is_rising = (rises > -slack).all() and heights[0] - _PLATEAU * heights[-1] < slack
+    return bool(is_rising and not is_pushed_away.any())

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from prlmc_jax.explore import hessian
-from prlmc_jax.explore.lbfgs import Descents, Memory
+from prlmc_jax.explore.lbfgs import Descents
 from prlmc_jax.explore.probe import Probe
 from prlmc_jax.model.layout import epsilon
 from prlmc_jax.model.point import Point, rounding
@@ -111,52 +111,27 @@ def has_run_away(widths: Array, values: Array) -> bool:
 def _descend(
     probe: Probe, affine: Affine, point: Point, others: Descents
 ) -> tuple[Point, Descents]:
-    """L-BFGS in the map's coordinates, with many trials along each line.
+    """L-BFGS from Newton's step, with many trials along each line.
 
     It may take twice the rounds of a Hessian, by when a new one is worth its cost.
     """
-    memory, num_others = Memory.empty(point.position), len(others.idle)
-    rounds = probe.rounds_for(_FEWEST_TRIALS + num_others)
+    own = Descents.starting(point.at(None), np.nan_to_num(-affine.metric(point.gradient))[None])
+    rounds = probe.rounds_for(_FEWEST_TRIALS + len(others.idle))
+    count = rounds * probe.width - len(others.idle)
     for _ in range(2 + 2 * hessian.num_rounds(affine, probe) // rounds):
         if _is_at_mode(affine, point):
             break
-        downhill = affine.shrunk(memory.downhill(point.gradient, affine.metric))
-        direction, lengths = _trial_steps(downhill, rounds * probe.width - num_others)
-        line = affine.displacement(direction)
-        found = probe(np.concatenate([point.position + lengths[:, None] * line, others.trial]))
-        others = others.tell(found.at(np.s_[len(lengths) :]), affine.metric)
-        choice = _first_minimum(point, found.at(np.s_[: len(lengths)]), line)
-        if choice is None:
+        found = probe(np.vstack([own.trials(count)[0], others.trials(1)[:, 0]]))
+        own = own.tell(found.at(np.s_[:count]), affine.metric)
+        others = others.tell(found.at(np.s_[count:]), affine.metric)
+        if (own.point.position == point.position).all():
             break
-        memory, _ = memory.learning(lengths[choice] * line, found.gradient[choice] - point.gradient)
-        point = found.at(choice)
+        point = own.point.at(0)
     return point, others
 
 
 def _is_at_mode(affine: Affine, point: Point) -> bool:
     return bool(abs(affine.gradient(point.gradient)).max() < _AT_MODE)
-
-
-def _trial_steps(step: Array, count: int) -> tuple[Array, Array]:
-    """A direction, and rising lengths along it: close together near `step`, but reaching far."""
-    step = np.nan_to_num(step, nan=0)
-    largest = np.maximum(abs(step).max(), 1e-30)
-    size = np.minimum(largest, 1e30)
-    t = ((np.arange(count) - count // 2) / (count / 2)).astype(step.dtype)
-    reach = np.where(t < 0, np.log(1e2 * np.maximum(size, 1)), 8.0)
-    return step / largest, size * np.exp(t + reach * t**3)
-
-
-def _first_minimum(start: Point, trials: Point, line: Array) -> int | None:
-    """The trial nearest the first minimum on the line, if any improves on the start.
-
-    Slopes decide, because they keep their digits when the density has a large constant.
-    """
-    slopes = trials.gradient @ (line / np.maximum(abs(line).max(), 1e-30))
-    usable = trials.is_finite() & (trials.value <= start.value + rounding(start.value))
-    turn = int(np.append(usable & (slopes < 0), False).argmin())
-    near = [index for index in (turn - 1, turn) if 0 <= index < len(slopes) and usable[index]]
-    return min(near, key=lambda index: abs(slopes[index]), default=None)
 
 
 def _measured(probe: Probe, guess: Affine, point: Point, slope: Array) -> tuple[Optimum, bool]:

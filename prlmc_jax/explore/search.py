@@ -19,11 +19,11 @@ NEGLIGIBLE = 1e-3
 """A mode with less weight would hardly show in a run's draws, and is left out."""
 
 _MOST_OPTIMA = 2 * MOST_MODES
-_MOST_STEPS = 60  # what ODE and hidden Markov models need. A funnel has no end.
+_MOST_STEPS = 40  # what ODE and hidden Markov models need. A funnel has no end.
 _MARGIN = 12  # nats, and one more for each coordinate, above which a peak has too little mass
 # A descent is dropped if so many steps at its latest rate would not bring it within that margin.
-_HORIZON, _RECENT = 40, 5
-_SPARE_CLIMBS = 2  # that may find no mode
+_HORIZON, _RECENT = 12, 3
+_SPARE_CLIMBS = 3  # that may find no mode
 _PATIENCE, _MOST_SWEEPS = 3, 8  # Once there is a second peak, so many sweeps must find no new mode.
 
 
@@ -33,13 +33,13 @@ def num_descents(size: int, width: int) -> int:
 
 
 class Search:
-    """`optima` has all that are known, of which the first `num_given` were known before."""
+    """It climbs from a `start`, and if that ends on a peak, looks for others."""
 
-    def __init__(self, probe: Probe, descents: Descents, given: list[Optimum]) -> None:
-        self.optima, self.num_given, self.is_conclusive = list(given), len(given), True
-        self._probe, self._descents, self._spare_climbs = probe, descents, _SPARE_CLIMBS
+    def __init__(self, probe: Probe, start: Point, guess: Affine, descents: Descents) -> None:
+        first, self._descents = laplace.climb(probe, start, guess, descents)
+        self.optima, self.is_ridge = [first], False
+        self._probe, self._spare_climbs = probe, _SPARE_CLIMBS
         self._relabellings: list[Array] = []
-        self.is_ridge = False
 
     @property
     def best(self) -> Optimum:
@@ -52,75 +52,93 @@ class Search:
     @property
     def is_crowded(self) -> bool:
         """Whether it ran out of room while it was still finding modes."""
-        return len(self.optima) >= _MOST_OPTIMA and self.weights()[-4:].sum() > 10 * NEGLIGIBLE
+        return len(self.optima) >= _MOST_OPTIMA and self._weights()[-4:].sum() > 10 * NEGLIGIBLE
 
-    def weights(self) -> Array:
-        masses = np.array([optimum.mass for optimum in self.optima])
-        weights = np.nan_to_num(np.exp(masses - masses.max()), nan=1)
-        return weights / weights.sum()
-
-    def climb(self, point: Point, guess: Affine) -> None:
-        """Climb from a point, and note the optimum if it is new."""
-        found, self._descents = laplace.climb(self._probe, point, guess, self._descents)
-        known = [each for each in self.optima if basins.is_same(each, found)]
-        if not self.optima or (not self.num_given and not found.is_peak):
-            # With no peak it may be the neck of a known mode, so it counts only if it is better.
-            if not self.optima or found.lead(self.best) > 0.5:
-                self.optima = [found]
-                return
-        elif not known and not self._are_relabellings(*(x[None] for x in found.peak())).any():
-            self.optima.append(found)
-            if found.lead(self.best) > np.log(NEGLIGIBLE):
-                return
-        self._spare_climbs -= 1
-
-    def follow(self) -> None:
-        """Follow the descents until it is known where each one leads."""
-        values: list[Array] = []  # of those that are left, at each step
-        for steps_left in reversed(range(_MOST_STEPS)):
-            point, affine = self._descents.point, self.best.affine
-            values = [*values[-_RECENT:], point.value]
-            rate = (values[0] - point.value) / _RECENT if len(values) > _RECENT else np.inf
-            has_prospect = self._is_low(point.value - _HORIZON * np.nan_to_num(rate))
-            is_home = basins.nearest(self.optima, point.position)[1] < basins.JOINED
-            is_home &= (point.value > self.best.value - 1) | bool(self.num_given)
-            is_left = has_prospect & ~is_home & ~self._are_relabellings(*point[:2])
-            has_ended = is_left & (self._descents.has_arrived | (steps_left < _SPARE_CLIMBS))
-            is_left &= ~has_ended | self._is_low(point.value)
-            lowest = np.where(has_ended & is_left, point.value, np.inf).argmin()
-            if not is_left.any() or not self._may_climb():
-                break
-            if has_ended[lowest] and is_left[lowest]:
-                is_left[lowest] = False
-                self._descents = self._descents.at(is_left)
-                self.climb(point.at(lowest), affine._replace(center=point.position[lowest]))
-            else:
-                self._descents = self._descents.at(is_left)
-                is_left[is_left] = self._step()
-            values = [each[is_left] for each in values]
-            if not is_left.any():
-                break
-        self.is_conclusive &= not is_left.any() and self.best.is_peak
-
-    def sweep(self) -> None:
-        """Send out descents from further off, for as long as they find modes."""
-        idle, slab = 0, None
+    def look_around(self) -> None:
+        """Send out descents for as long as they find modes."""
+        idle, slab, size = 0, None, len(self.best.gradient)
+        count = num_descents(size, self._probe.width)
         for _ in range(_MOST_SWEEPS):
-            before, count = (self.weights() >= NEGLIGIBLE).sum(), self._num_descents()
             if not self._may_climb():
                 break
-            points, slab = sweep.swept(self._probe, self.optima, self.best)
-            if len(points.value):
-                self._descents = sweep.descents(self.best, points.at(np.s_[:count]))
-                self.follow()
-            idle = 0 if (self.weights() >= NEGLIGIBLE).sum() > before else idle + 1
+            before, best = (self._weights() >= NEGLIGIBLE).sum(), self.best
+            points, slab = sweep.swept(self._probe, self.optima, best)
+            groups = [self._descents, sweep.towards_modes(best, points.at(np.s_[: count // 2]))]
+            groups += [sweep.displaced(self._probe, best, count // 2)] if size > 8 else []
+            self._descents = Descents.joined(groups)
+            self._follow()
+            idle = 0 if (self._weights() >= NEGLIGIBLE).sum() > before else idle + 1
             # Few copies of a mixture's mode may not show all its labels.
             is_rugged = len(self.optima) > 1 or 0 < 4 * len(self._relabellings) < count
             if idle >= (_PATIENCE if is_rugged else 1):
                 break
         self.optima += [slab] if slab else []
+        self._merge_ridge()
 
-    def merge_ridge(self) -> None:
+    def _follow(self) -> None:
+        """Follow the descents until it is known where each one leads."""
+        values: list[Array] = []  # of those that are left, at the latest steps
+        for steps_left in reversed(range(_MOST_STEPS)):
+            point = self._descents.point
+            values = [*values[-_RECENT:], point.value]
+            rate = (values[0] - point.value) / _RECENT if len(values) > _RECENT else np.inf
+            is_home = basins.nearest(self.optima, point.position)[1] < basins.JOINED
+            is_left = ~(is_home & (point.value > self.best.value - 1))
+            is_left &= self._is_low(point.value - _HORIZON * rate)
+            is_left &= ~self._are_relabellings(point.position, point.value)
+            # One that is as low as a mode, or has stopped, is quicker to finish with a Hessian.
+            is_due = self._descents.has_arrived | (rate < 0.05) | (point.value < self.best.value + 1)
+            is_due = is_left & (is_due | (steps_left < _SPARE_CLIMBS)) & self._is_low(point.value)
+            if not is_left.any() or not self._may_climb():
+                break
+            if is_due.any():
+                lowest = np.where(is_due, point.value, np.inf).argmin()
+                is_left[lowest] = False
+                self._descents = self._descents.at(is_left)
+                self._climb(point.at(lowest))
+            else:
+                self._descents = self._descents.at(is_left)
+                is_left[is_left] = self._step()
+            values = [each[is_left] for each in values]
+        self._descents = self._descents.at(np.s_[:0])
+
+    def _step(self) -> Array:
+        """Move each descent, and drop those in a known basin. Returns which are left.
+
+        The part of the round that they leave free tests them for a barrier, and then lengthens
+        their lines.
+        """
+        point, count = self._descents.point, len(self._descents.idle)
+        room = self._probe.rounds_for(count + 16) * self._probe.width
+        tested = self._probe.rng.permutation(count)[: (room - count) // 2]
+        trials = np.vstack(self._descents.trials((room - 2 * len(tested)) // count))
+        homes = [self.optima[i] for i in basins.nearest(self.optima, point.position[tested])[0]]
+        found = self._probe(np.vstack([trials, *map(basins.on_the_way, homes, point.position[tested])]))
+        is_left, ways = np.ones(count, bool), found.at(np.s_[len(trials) :])
+        for number, (index, home) in enumerate(zip(tested, homes, strict=True)):
+            way = Point.joined([ways.at(np.s_[2 * number : 2 * number + 2]), point.at([index])])
+            is_left[index] = not basins.is_bowl(home, way)
+        moved = self._descents.tell(found.at(np.s_[: len(trials)]), self.best.affine.metric)
+        self._descents = moved.at(is_left)
+        return is_left
+
+    def _climb(self, point: Point) -> None:
+        """Climb from a point, and note the optimum if it is new."""
+        best, guess = self.best, self.best.affine._replace(center=point.position)
+        found, self._descents = laplace.climb(self._probe, point, guess, self._descents)
+        if not found.is_peak:  # It may be the neck of a known mode, and counts only if it is better.
+            self.optima = [found] if found.lead(best) > 0.5 else self.optima
+        elif any(basins.is_same(each, found) for each in self.optima):
+            pass
+        elif self._are_relabellings(*(part[None] for part in found.peak()))[0]:
+            return
+        else:
+            self.optima.append(found)
+            if found.lead(best) > np.log(NEGLIGIBLE):
+                return
+        self._spare_climbs -= 1
+
+    def _merge_ridge(self) -> None:
         """If there are peaks of equal height, see whether they are one ridge."""
         best = self.best
         others = [x for x in self.optima if not symmetry.ties(x.peak()[1], best.peak()[1])]
@@ -128,42 +146,19 @@ class Search:
         if is_symmetric and best.is_peak and symmetry.is_ridge(self._probe, best):
             self.optima, self.is_ridge = [best, *others], True
 
-    def _step(self) -> Array:
-        """Move each descent, and drop those in a known basin. Returns which are left.
-
-        The part of the round that they leave free tests the lowest of them for a barrier.
-        """
-        point, count = self._descents.point, len(self._descents.idle)
-        room = self._probe.rounds_for(count + 2) * self._probe.width - count
-        tested = self._probe.rng.permutation(np.flatnonzero(np.isfinite(point.value)))[: room // 2]
-        homes = [self.optima[i] for i in basins.nearest(self.optima, point.position[tested])[0]]
-        ways = map(basins.on_the_way, homes, point.position[tested])
-        found = self._probe(np.vstack([self._descents.trial, *ways]))
-        is_left = np.ones(count, bool)
-        for number, (index, home) in enumerate(zip(tested, homes, strict=True)):
-            thirds = found.at(np.s_[count + 2 * number : count + 2 * number + 2])
-            # A descent that is ahead of a mere optimum goes on, since it may find more mass.
-            is_ahead = point.value[index] < home.value - 1 and not self.num_given
-            way = Point.joined([thirds, point.at([index])])
-            is_left[index] = is_ahead or not basins.has_no_barrier(home, way)
-        moved = self._descents.tell(found.at(np.s_[:count]), self.best.affine.metric)
-        is_left &= np.isfinite(moved.point.value)
-        self._descents = moved.at(is_left)
-        return is_left
-
     def _are_relabellings(self, positions: Array, values: Array) -> Array:
         found = symmetry.relabellings(self._probe, self.best, positions, values)
         self._relabellings += found.values()
         return np.isin(np.arange(len(values)), list(found))
 
     def _may_climb(self) -> bool:
-        best = self.best
-        is_proper = not laplace.has_run_away(best.affine.scale, best.value)
-        has_room = self._spare_climbs > 0 and len(self.optima) < _MOST_OPTIMA
-        return is_proper and has_room and (best.is_peak or bool(self.num_given))
+        best, has_room = self.best, self._spare_climbs > 0 and len(self.optima) < _MOST_OPTIMA
+        return has_room and best.is_peak and not laplace.has_run_away(best.affine.scale, best.value)
 
     def _is_low(self, values: Array) -> Array:
         return values < self.best.value + _MARGIN + len(self.best.gradient)
 
-    def _num_descents(self) -> int:
-        return num_descents(len(self.best.gradient), self._probe.width)
+    def _weights(self) -> Array:
+        masses = np.array([optimum.mass for optimum in self.optima])
+        weights = np.nan_to_num(np.exp(masses - masses.max()), nan=1)
+        return weights / weights.sum()

@@ -16,7 +16,7 @@ _TIE = 0.05  # nats between two peaks, which a climb's last Newton step finds mo
 _SAME = 0.25  # standard deviations within which a coordinate has one value
 _APART = 6.0  # and beyond which chains do not wander from one labelling into the next
 _NUM_TRIED = 4  # draws on which a relabelling is tried
-_RIDGE_STEPS = 48
+_RIDGE_STEPS = 24
 
 
 def ties(values: Array, depth: Array) -> Array:
@@ -67,10 +67,10 @@ def num_labels(sources: Sequence[Array]) -> int:
 
 def is_ridge(probe: Probe, best: Optimum) -> bool:
     """Whether descents that begin within two standard deviations of a peak fail to return to it."""
-    peak, depth = best.peak()
-    descents = Descents.starting(best.affine.position(2 * probe.uniform(16, peak)))
+    (peak, depth), metric = best.peak(), best.affine.metric
+    descents = Descents.first(probe(best.affine.position(2 * probe.uniform(16, peak))), metric)
     for _ in range(_RIDGE_STEPS):
-        descents = descents.tell(probe(descents.trial), best.affine.metric)
+        descents = descents.tell(probe(np.vstack(descents.trials(4))), metric)
         away = np.linalg.norm(best.affine.shrunk(descents.point.position - peak), axis=1)
         if (descents.has_arrived | (away < _SAME)).all():
             break

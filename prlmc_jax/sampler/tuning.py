@@ -13,7 +13,7 @@ from prlmc_jax.transport.mixture import Mixture
 # Draws this far apart in time are nearly independent when the target is close to Gaussian.
 SPACING = 2.0
 # A longer step would often hold two draws, and would reach the end of the oscillator's series.
-FIRST_STEP, LONGEST_STEP = 0.6, 1.4
+FIRST_STEP, LONGEST_STEP = 0.9, 1.4
 # Less friction crosses a wide direction faster, but drains the bias of the midpoints more slowly.
 MOST_FRICTION, LEAST_FRICTION = 0.8, 0.25
 

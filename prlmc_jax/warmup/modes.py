@@ -20,12 +20,15 @@ from prlmc_jax.sampler.tuning import FIRST_STEP
 from prlmc_jax.transport import affine as affines
 from prlmc_jax.transport import base
 from prlmc_jax.transport.base import Composed
+from prlmc_jax.transport.field import Field
 from prlmc_jax.transport.mixture import MOST_MODES, Mixture
 from prlmc_jax.warmup.state import NEVER, Choice, State
 
 NOTICEABLE = 0.01
 """The user is warned if the modes that are left out have this much of the mass."""
 
+import os;DEBUG=os.environ.get("V")
+_PUSHED, _MOST_HELD = 1.5, 16
 CHECK = "check"
 _SEARCHING, _CHECKING, _PLACING = 100, 101, 102  # purposes of random numbers
 
@@ -36,57 +39,60 @@ class BadStart(Exception):
 
 def searched(evaluate: Evaluator, state: State) -> State:
     """Search from the starts, and put the chains in the modes that are found."""
-    starts, probe = state.starts, Probe(evaluate, evaluate.width, state.rng(_SEARCHING))
+    starts, probe = state.starts, _probe(evaluate, state, _SEARCHING)
     point, descents = _first_round(probe, starts, state.are_starts_free)
     if state.plan.may_use_field and (found := fields.if_sparse(evaluate, point.position[None])):
         return holding(evaluate, state, found)
-    search = Search(probe, descents, [])
-    search.climb(point, affines.unit(point.position, probe.uniform(affines.LOW_RANK, starts[0])))
-    search.follow()
-    search.sweep()
-    search.merge_ridge()
-    optima = search.optima if search.best.is_peak else [laplace.retreat(probe, search.best)]
-    modes = state.modes._replace(num_labels=search.num_labels, is_ridge=search.is_ridge)
-    modes = modes._replace(missing=float(search.is_crowded))
-    state = state._replace(modes=modes, due={CHECK: NEVER if search.is_conclusive else 0})
+    guess = affines.unit(point.position, probe.uniform(affines.LOW_RANK, starts[0]))
+    search = Search(probe, point, guess, descents)
+    search.look_around()
+    has_peak = search.best.is_peak
+    optima = search.optima if has_peak else [laplace.retreat(probe, search.best)]
+    state = _noted(state, search)._replace(due={CHECK: NEVER if has_peak else 0})
     return holding(evaluate, state, [Mode(Composed((each.affine,)), each.mass) for each in optima])
 
 
 def checked(evaluate: Evaluator, state: State) -> tuple[State, list[Mode]]:
-    """Search again, in the coordinates that warm-up has learnt, for modes that the chains lack.
+    """Search again for modes that the chains lack, now that warm-up has found the mass.
 
-    There a hierarchy has a peak, since the map's Jacobian closes its funnel. A new mode begins with
-    the same nonlinear map. Its mass is given over that of the heaviest.
+    A hierarchy has no peak, because its scales can shrink for ever. Held at their typical values,
+    they leave it one. Those are the coordinates that are pushed hard even at the center of the mass.
+    The modes' masses are given over that of the heaviest that the chains hold.
     """
-    layers, affine = state.heaviest.nonlinear, state.heaviest.affine
-    probe = Probe(evaluate, evaluate.width, state.rng(_CHECKING), layers)
-    centers = [
-        base.center(each) for each in sorted(state.maps, key=lambda x: x is not state.heaviest)
-    ]
-    starts = base.inverse(layers, np.vstack([centers, _fresh_starts(probe, state)]))[0]
-    found = probe(starts)
-    given = [
-        Optimum(affine._replace(center=u), value, 0 * u, affine.log_scale() - value, is_peak=True)
-        for u, value in zip(starts, found.value[: len(centers)], strict=False)
-    ]
-    found = found.at(np.s_[len(centers) :])
-    search = Search(probe, Descents.starting(found.position).tell(found, affine.metric), given)
-    search.follow()
-    modes = state.modes._replace(num_labels=max(state.modes.num_labels, search.num_labels))
-    due = state.due | {CHECK: NEVER if search.is_conclusive else 4 * state.age + 4 * probe.rounds}
-    new = [Mode(layers.after(x.affine), x.lead(given[0])) for x in search.optima[len(given) :]]
-    return state._replace(modes=modes, due=due), new
+    state, free = state._replace(due=state.due | {CHECK: NEVER}), _probe(evaluate, state, _CHECKING)
+    own = state.points.at(state.located().modes == state.tuning.mixture.weights.argmax())
+    center, sds = base.center(state.heaviest), base.widths(state.heaviest)
+    push = free(center[None]).gradient[0]
+    typical = np.median(abs(own.gradient), axis=0)
+    is_held = abs(push) > _PUSHED / sds
+    is_held &= abs(push) >= np.sort(abs(push * sds))[-_MOST_HELD:][0] / sds
+    probe = free.holding(is_held, center, sds)
+    print("held", np.flatnonzero(is_held), (push * sds)[is_held], (push / typical)[is_held]) if DEBUG else 0
+    point, descents = _first_round(probe, np.vstack([center, state.starts]), True)
+    guess = affines.unit(center, probe.uniform(affines.LOW_RANK, center), len(center) <= fields.LARGE)
+    guess = guess._replace(scale=np.where(is_held, sds, np.fmin(1 / typical, sds)))
+    search = Search(probe, point, guess, descents)
+    home = search.best
+    search.look_around()
+    if not (others := [each for each in search.optima if each is not home]):
+        return _noted(state, search), []
+    # Another mode may want other scales, and gains about this much once they are free.
+    centers = np.array([each.affine.center for each in (home, *others)])
+    pushes = free(np.where(is_held, center, centers)).gradient * sds * is_held
+    gains = ((pushes[1:] - pushes[0]) ** 2).sum(axis=1)
+    found = []
+    for optimum, gain in zip(others, gains, strict=True):
+        mode = Mode(Composed((optimum.affine,)), optimum.lead(home) + min(gain, len(center)))
+        if _is_news(state, mode) and isinstance(state.heaviest.layers[-1], Field):
+            own_fields = fields.if_sparse(evaluate, optimum.affine.center[None])
+            mode = mode._replace(transport=own_fields[0].transport) if own_fields else mode
+        found.append(mode._replace(log_mass=min(mode.log_mass, max(optimum.lead(home), 0))))
+    return _noted(state, search), found
 
 
 def with_others(evaluate: Evaluator, state: State, others: Sequence[Mode]) -> State | None:
     """The state with those of these modes that are new and have some mass; None if none is."""
-    others = [
-        each
-        for each in others
-        if each.log_mass > np.log(NEGLIGIBLE)
-        and not any(_are_one(each.transport, held) for held in state.maps)
-    ]
-    if not others:
+    if not (others := [each for each in others if _is_news(state, each)]):
         return None
     weights = state.tuning.mixture.weights
     held = list(map(Mode, state.maps, np.log(weights / weights.max())))
@@ -158,18 +164,22 @@ def _first_round(probe: Probe, starts: Array, are_free: bool) -> tuple[Point, De
     if values.min() == np.inf or not (are_free or is_inside):
         raise BadStart
     is_absurd = values[0] > values.min() + laplace.LEAD * starts.shape[1]
-    descents = Descents.starting(rows).tell(found.at(np.s_[: len(rows)]), lambda same: same)
+    descents = Descents.first(found.at(np.flatnonzero(values[: len(rows)] < np.inf)), lambda same: same)
     return found.at(values.argmin() if is_absurd else 0), descents
 
 
-def _fresh_starts(probe: Probe, state: State) -> Array:
-    """The user's own, and the heaviest mode's center with few, many or all coordinates redrawn."""
-    center = base.center(state.heaviest)
-    count = num_descents(len(center), probe.width)
-    chances = np.linspace(-0.8, 1.4, count)[:, None]
-    is_fresh = probe.uniform(count, center) < chances
-    fresh = np.where(is_fresh, SCATTER * probe.uniform(count, center), center)
-    return np.vstack([state.starts, fresh[len(state.starts) // 2 :]])
+def _probe(evaluate: Evaluator, state: State, purpose: int) -> Probe:
+    return Probe(evaluate, evaluate.width, state.rng(purpose))
+
+
+def _noted(state: State, search: Search) -> State:
+    found = {"num_labels": search.num_labels, "is_ridge": search.is_ridge}
+    return state._replace(modes=state.modes._replace(missing=float(search.is_crowded), **found))
+
+
+def _is_news(state: State, mode: Mode) -> bool:
+    is_known = any(_are_one(mode.transport, held) for held in state.maps)
+    return mode.log_mass > np.log(NEGLIGIBLE) and not is_known
 
 
 def _are_one(first: Composed, second: Composed) -> bool:

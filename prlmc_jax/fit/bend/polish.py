@@ -17,7 +17,7 @@ from prlmc_jax.runtime.linalg import dot
 from prlmc_jax.transport import triangular, warp
 from prlmc_jax.transport.triangular import NUM_FORMS, Triangular
 
-_MOST_STEPS = 16  # More gain little, since the next fit starts from this one.
+_MOST_STEPS = 15  # More gain little, since the next fit starts from this one.
 _GOOD_ENOUGH = 1e-3  # a misfit for each coordinate that no longer limits the step
 _DAMPING = 0.01  # of Gauss and Newton's matrix, whose columns are nearly collinear
 _PENALTY = 0.1  # A unit change in a weight must gain this share of one coordinate's misfit.
@@ -49,7 +49,8 @@ def polished(fitted: Triangular, t: Array, gradient: Array) -> tuple[Triangular,
         change = table - first
         pull = _PENALTY / size * change + light * change.clip(max=0)
         by_table = (np.hstack([by_warps, inner.backwards(*by_inner)]) + 2 * pull) * is_free
-        return Point(flat, np.log(total(residual)) + (pull * change).sum(), by_table.reshape(-1))
+        value = np.log(total(residual)) + (pull * change).sum()
+        return Point(flat, value[None], by_table.reshape(1, -1))
 
     responses = np.concatenate([outer.responses(), inner.responses(1 / outer.slope)], axis=1)
     responses *= (
@@ -58,12 +59,13 @@ def polished(fitted: Triangular, t: Array, gradient: Array) -> tuple[Triangular,
     blocks = _inverse_hessians(responses, 2 * _PENALTY / size + light)
 
     def metric(gradient: Array) -> Array:
-        return dot(blocks, gradient.reshape(size, -1, 1)).reshape(-1)
+        return dot(blocks, gradient.reshape(size, -1, 1)).reshape(1, -1)
 
-    descent = Descents.starting(first.reshape(-1))
+    start = loss(first.reshape(1, -1))
+    descent = Descents.first(start, metric)
     for _ in range(_MOST_STEPS):
-        descent = descent.tell(loss(descent.trial), metric)
-        if descent.has_arrived:
+        descent = descent.tell(loss(descent.point.position + descent.move), metric)
+        if descent.has_arrived[0]:
             break
     best = descent.point.position.reshape(first.shape)
     return fitted.with_weights(best[:, warp.NUM_WEIGHTS :]), best[:, : warp.NUM_WEIGHTS]
