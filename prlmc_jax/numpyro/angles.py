@@ -1,53 +1,50 @@
-"""Sample the angle of a `CircularReparam` as the direction of a point in the plane.
+"""The sites of a NumPyro model that `prlmc_jax.model.angles` samples in the plane."""
 
-NumPyro puts it on the whole line, where its density is periodic and so improper. In the plane,
-with a radius that is independent of everything else, the density is proper and has no seam.
-"""
+from collections.abc import Mapping
+from typing import Any
 
-import math
-from collections.abc import Collection, Mapping
-
-import jax
 import jax.numpy as jnp
-import scipy.integrate
+import numpy as np
+from numpyro.distributions import constraints
 
+from prlmc_jax.model import angles
+from prlmc_jax.numpyro import partly_observed
 from prlmc_jax.numpyro.sites import Kind, Sites
-from prlmc_jax.runtime.anywhere import namespace
-
-_RING_WIDTH = 0.35  # A narrower ring needs shorter steps, and a wider one reaches the centre.
+from prlmc_jax.runtime import checks
 
 
 def find(sites: Sites) -> list[str]:
-    """The latent sites that `CircularReparam` has made."""
-    factors, angles = sites.of_kind(Kind.FACTOR), sites.of_kind(Kind.DETERMINISTIC)
+    return unwrapped(sites) + wrapped(sites)
+
+
+def unwrapped(sites: Sites) -> list[str]:
+    """The latent sites that `CircularReparam` has made. NumPyro has them on the whole line."""
+    factors = sites.of_kind(Kind.FACTOR)
     return [
         f"{name}_unwrapped"
-        for name in angles
+        for name in sites.of_kind(Kind.DETERMINISTIC)
         if f"{name}_unwrapped" in sites.unconstrained and f"{name}_factor" in factors
     ]
 
 
-def to_plane(values: Mapping[str, jax.Array], names: Collection[str]) -> dict[str, jax.Array]:
-    """Give each angle a last axis of length 2."""
-    xp = namespace(values)
-    points = {name: xp.stack([xp.cos(values[name]), xp.sin(values[name])], -1) for name in names}
-    return {**values, **points}
+def wrapped(sites: Sites) -> list[str]:
+    """The latent sites with a circular support. NumPyro maps the line to (-π, π) for them."""
+    masked = partly_observed.latent(sites)
+    return [
+        name
+        for name in sites.of_kind(Kind.LATENT)
+        if sites.by_name[name].support is type(constraints.circular) and name not in masked
+    ]
 
 
-def from_plane(position: Mapping[str, jax.Array], names: Collection[str]) -> dict[str, jax.Array]:
-    angles = {name: jnp.arctan2(position[name][..., 1], position[name][..., 0]) for name in names}
-    return {**position, **angles}
+def as_intervals(sites: Sites) -> Sites:
+    """The same sites, with the `wrapped` ones left to NumPyro's map."""
+    plain = {name: sites.by_name[name]._replace(support=None) for name in wrapped(sites)}
+    return sites._replace(by_name=sites.by_name | plain)
 
 
-def potential(position: Mapping[str, jax.Array], names: Collection[str]) -> jax.Array | float:
-    """Hold each point near the unit circle, and off the centre, where the angle turns quickly."""
-    radii = (jnp.linalg.norm(position[name], axis=-1) for name in names)
-    return sum(jnp.sum(((r - 1) / _RING_WIDTH) ** 2 / 2 - jnp.log(r)) for r in radii)
-
-
-def log_mass(sites: Sites) -> float:
-    """What `potential` adds to the log of the density's integral."""
-    mass, _ = scipy.integrate.quad(
-        lambda r: r * r * math.exp(-(((r - 1) / _RING_WIDTH) ** 2) / 2), 0, 10
-    )
-    return sum(sites.unconstrained[name].size for name in find(sites)) * math.log(mass)
+def to_plane(unconstrained: Mapping[str, Any], sites: Sites) -> dict[str, Any]:
+    """The sampler's position for NumPyro's unconstrained values."""
+    xp = jnp if checks.is_traced(unconstrained) else np
+    mapped = {name: xp.pi * xp.tanh(unconstrained[name] / 2) for name in wrapped(sites)}
+    return angles.to_plane({**unconstrained, **mapped}, find(sites))

@@ -9,11 +9,12 @@ from numpyro import handlers
 from numpyro.infer.util import constrain_fn, potential_energy
 
 from prlmc_jax.driver.starts import flatten
+from prlmc_jax.model import angles as plane
 from prlmc_jax.model.batching import Batching, in_rounds
 from prlmc_jax.model.forward_mode import in_forward_mode
 from prlmc_jax.model.layout import PyTree
 from prlmc_jax.model.potential import LogDensity, potential_of
-from prlmc_jax.numpyro import angles, partly_observed, starts
+from prlmc_jax.numpyro import angles, edges, partly_observed, starts
 from prlmc_jax.numpyro.sites import FixedKey, Kind, Sites, sites_of
 from prlmc_jax.numpyro.sites import Model as Model
 from prlmc_jax.runtime import checks
@@ -63,23 +64,30 @@ def functions_of(sites: Sites, forward_mode_differentiation: bool) -> ModelFunct
     checks.flag("forward_mode_differentiation", forward_mode_differentiation)
     circular, masked = angles.find(sites), partly_observed.find(sites)
     sums_out = bool(sites.of_kind(Kind.DISCRETE))
-    model = FixedKey(sites.model)
-    model = _enumerated(model, sites) if sums_out else model
+    wrapped, at_edges = angles.wrapped(sites), edges.find(sites)
+
+    def placed(position: PyTree) -> tuple[Model, dict[str, jax.Array]]:
+        """The model with the sites that we map ourselves filled in, and the values of the rest."""
+        values = plane.from_plane(position, circular)
+        model = handlers.substitute(FixedKey(sites.model), {n: values.pop(n) for n in wrapped})
+        model = edges.evaluated(model, {name: values.pop(name) for name in at_edges})
+        return _enumerated(model, sites) if sums_out else model, values
 
     def potential(*args: Any, **kwargs: Any) -> Callable[[PyTree], jax.Array]:
         def energy(position: PyTree) -> Any:
-            values = angles.from_plane(position, circular)
+            model, values = placed(position)
             with handlers.trace() as trace:
                 total = potential_energy(model, args, kwargs, values, enum=sums_out)
-            total += angles.potential(position, circular)
+            total += plane.potential(position, circular)
             return total + partly_observed.potential(position, trace, masked)
 
         return in_forward_mode(energy) if forward_mode_differentiation else energy
 
     def constrain(*args: Any, **kwargs: Any) -> Callable[[PyTree], PyTree]:
         def constrained(position: PyTree) -> PyTree:
-            values = angles.from_plane(position, circular)
+            model, values = placed(position)
             values = constrain_fn(model, args, kwargs, values, return_deterministic=True)
+            values |= plane.from_plane({name: position[name] for name in wrapped}, wrapped)
             return partly_observed.filled(values, masked)
 
         return constrained

@@ -27,15 +27,20 @@ def find(sites: Sites) -> list[str]:
     ]
 
 
+def latent(sites: Sites) -> list[str]:
+    """The latent sites that NumPyro has made for them."""
+    return [f"{name}_unobserved" for name in find(sites)]
+
+
 def _unused(trace: Trace, name: str) -> jax.Array:
     """Which events of the latent site are unused: those for which `name` took the observation."""
-    whole, latent = trace[name]["value"], trace[f"{name}_unobserved"]
+    whole, hidden = trace[name]["value"], trace[f"{name}_unobserved"]
     is_observed = whole == jnp.broadcast_to(
         jnp.asarray(trace[f"{name}_observed"]["value"], whole.dtype), whole.shape
     )
-    shape = jnp.shape(latent["value"])
-    batch = shape[: len(shape) - latent["fn"].event_dim]
-    sizes = (1,) * (whole.ndim - len(shape)) + batch + (1,) * latent["fn"].event_dim
+    shape = jnp.shape(hidden["value"])
+    batch = shape[: len(shape) - hidden["fn"].event_dim]
+    sizes = (1,) * (whole.ndim - len(shape)) + batch + (1,) * hidden["fn"].event_dim
     return jnp.all(is_observed, [i for i, size in enumerate(sizes) if size == 1]).reshape(batch)
 
 

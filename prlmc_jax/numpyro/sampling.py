@@ -9,8 +9,8 @@ from numpyro.infer import init_to_uniform
 from prlmc_jax import evidence, sampling
 from prlmc_jax.driver.width import DEFAULT_CHAINS
 from prlmc_jax.evidence import Evidence
-from prlmc_jax.model.layout import PyTree
-from prlmc_jax.numpyro import angles, partly_observed, starts
+from prlmc_jax.model.layout import Layout, PyTree
+from prlmc_jax.numpyro import angles, edges, partly_observed, priors, starts
 from prlmc_jax.numpyro.model import functions_of
 from prlmc_jax.numpyro.sites import Model, Sites, sites_of
 from prlmc_jax.numpyro.variables import variables_of
@@ -66,7 +66,7 @@ def sample(
     functions = functions_of(sites, forward_mode_differentiation)
     source = starts.random(key, count, sites, init_strategy, args, kwargs)
     partly_observed.announce(sites, args, kwargs)
-    return sampling.sample(
+    result = sampling.sample(
         key,
         functions.logdensity_fn(args, kwargs),
         source,
@@ -75,6 +75,9 @@ def sample(
         keep=variables_of(sites, functions, args, kwargs, keep),
         **options,
     )
+    if keep is None:
+        edges.warn_if_clipped(sites, result.draws)
+    return result
 
 
 def resume(
@@ -117,22 +120,22 @@ def log_evidence(
     """
     kwargs = _checked(args, kwargs, keep)
     sites = _sites_of_run(result, model, args, kwargs)
-    circular = angles.find(sites)
-    evidence.refuse_improper(
-        [n for n, s in sites.by_name.items() if s.is_improper and n not in circular]
-    )
+    added = priors.log_mass(sites, args, kwargs)
     logdensity_fn = functions_of(sites, forward_mode_differentiation).logdensity_fn(args, kwargs)
     found = evidence.log_evidence(rng_key, result, logdensity_fn, **options)
-    added = angles.log_mass(sites) + partly_observed.log_mass(sites, args, kwargs)
     return found._replace(value=found.value - added)
 
 
 def _sites_of_run(result: Result, model: Model, args: Any, kwargs: Mapping[str, Any]) -> Sites:
     form, sites = record_of(result).form, sites_of(model, tuple(args), kwargs)
-    form.check_latent(
-        jax.eval_shape(lambda z: angles.to_plane(z, angles.find(sites)), sites.unconstrained)
-    )
+    if form.layout.size == Layout.of(_position(angles.as_intervals(sites))).size:
+        sites = angles.as_intervals(sites)  # Older files have angles as NumPyro maps them.
+    form.check_latent(_position(sites))
     return sites
+
+
+def _position(sites: Sites) -> PyTree:
+    return jax.eval_shape(lambda values: angles.to_plane(values, sites), sites.unconstrained)
 
 
 def _checked(args: Any, kwargs: Any, keep: Any) -> dict[str, Any]:

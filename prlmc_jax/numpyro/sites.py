@@ -1,14 +1,15 @@
 """Find a NumPyro model's sites and their shapes, with no arithmetic and no compiling."""
 
 import enum
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from numpyro import handlers
-from numpyro.distributions import ImproperUniform, MaskedDistribution
 from numpyro.infer import init_to_uniform
 from numpyro.infer.util import initialize_model
 from numpyro.primitives import Messenger
@@ -38,6 +39,11 @@ class Site(NamedTuple):
     data: np.ndarray | None
     """A copy of the observed value, unless the model computes it with JAX."""
     is_improper: bool = False
+    laws: tuple[type, ...] = ()
+    """The class of its distribution, and then those of any that it is made of."""
+    support: type | None = None
+    """The class of the constraint on each event."""
+    is_in_scan: bool = False
 
 
 class Sites(NamedTuple):
@@ -66,9 +72,11 @@ def sites_of(model: Model, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> 
     def look() -> None:
         key = jax.random.key(0)
         try:
-            info = initialize_model(
-                key, model, model_args=args, model_kwargs=kwargs, validate_grad=False
-            )
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Continuous inference poorly handles circular")
+                info = initialize_model(
+                    key, model, model_args=args, model_kwargs=kwargs, validate_grad=False
+                )
         except ImportError as error:
             if "funsor" not in str(error):
                 raise
@@ -82,6 +90,13 @@ def sites_of(model: Model, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> 
         found.by_name.update(_sites(info.model_trace))
         for name, value in info.param_info.z.items():
             found.unconstrained[name] = jax.ShapeDtypeStruct(value.shape, value.dtype)
+        any_trace(handlers.reparam(model, config=note_scan), args, kwargs)
+
+    def note_scan(message: Mapping[str, Any]) -> None:
+        """A latent site in a `scan` has its values before any handler sees it."""
+        name = message["name"]
+        if name in found.by_name and message["value"] is not None and not message["is_observed"]:
+            found.by_name[name] = found.by_name[name]._replace(is_in_scan=True)
 
     tracing.lift(look)
     if not found.unconstrained:
@@ -113,6 +128,13 @@ def read(
     return programs.call(_output, staged)
 
 
+def unbatched(law: Any) -> Any:
+    """The distribution without its `expand` and `to_event`."""
+    while isinstance(law, dist.ExpandedDistribution | dist.Independent):
+        law = law.base_dist
+    return law
+
+
 def _output(staged: Callable[[], Any]) -> Any:
     return staged()
 
@@ -134,15 +156,32 @@ def _site(site: Mapping[str, Any]) -> Site:
     else:
         kind = Kind.DISCRETE if site["fn"].support.is_discrete else Kind.LATENT
     data = np.array(value) if kind == Kind.OBSERVED and not checks.is_traced(value) else None
-    is_improper = kind == Kind.LATENT and _is_flat(site["fn"], value)
-    return Site(kind, jnp.shape(value), site["fn"].event_dim, plates, data, is_improper)
+    found = Site(kind, jnp.shape(value), site["fn"].event_dim, plates, data)
+    if kind != Kind.LATENT:
+        return found
+    laws, support = list(_laws(site["fn"])), site["fn"].support
+    while isinstance(support, dist.constraints.independent):
+        support = support.base_constraint
+    return found._replace(
+        is_improper=any(map(_is_flat, laws)), laws=tuple(map(type, laws)), support=type(support)
+    )
 
 
-def _is_flat(law: Any, value: jax.Array) -> bool:
-    """Whether it is an `ImproperUniform`, or is switched off by `mask(False)`, however wrapped."""
-    if isinstance(law, MaskedDistribution):
-        program = jax.make_jaxpr(law.log_prob)(value).jaxpr
-        if not any(each is program.invars[0] for step in program.eqns for each in step.invars):
-            return True
-    inner = getattr(law, "base_dist", None)
-    return isinstance(law, ImproperUniform) or (inner is not None and _is_flat(inner, value))
+def _laws(law: Any) -> Iterator[Any]:
+    """The distribution, and those that it is made of, such as a base or a mixture's components."""
+
+    def is_part(item: Any) -> bool:
+        return item is not law and isinstance(item, dist.Distribution)
+
+    law = unbatched(law)
+    yield law
+    for part in filter(is_part, jax.tree.leaves(law, is_leaf=is_part)):
+        yield from _laws(part)
+
+
+def _is_flat(law: Any) -> bool:
+    """Whether it is an `ImproperUniform`, or is switched off by `mask(False)`."""
+    if isinstance(law, dist.MaskedDistribution):
+        program = jax.make_jaxpr(law.log_prob)(jnp.zeros(law.shape())).jaxpr
+        return not any(each is program.invars[0] for step in program.eqns for each in step.invars)
+    return isinstance(law, dist.ImproperUniform)

@@ -52,7 +52,7 @@ def random(
 
     @own_rules()
     def draw(attempt: Array) -> PyTree:
-        return angles.to_plane(fetch(values(streams.STARTS - attempt)), angles.find(sites))
+        return angles.to_plane(fetch(values(streams.STARTS - attempt)), sites)
 
     return RandomStarts(draw, lambda _: RuntimeError(_explanation(run(0))))
 

@@ -1,5 +1,7 @@
 """Sites that NumPyro leaves with a flat density: unused entries, and angles on the whole line."""
 
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 import scipy.special
+import scipy.stats
 from numpyro.contrib.control_flow import scan
 from numpyro.infer import init_to_value
 from numpyro.infer.reparam import CircularReparam
@@ -15,7 +18,7 @@ from numpyro.infer.util import potential_energy
 import prlmc_jax.numpyro
 from prlmc_jax.numpyro.model import functions_of, initialize
 from prlmc_jax.numpyro.sites import sites_of
-from tests.expect import assert_moments
+from tests.expect import assert_moments, assert_near
 
 KEY = jax.random.key(0)
 Y = np.array([1.0, np.nan, 3.0, 2.0])
@@ -86,6 +89,32 @@ def test_a_circular_reparam_gives_the_von_mises_law(assert_mean):
     assert_mean(np.cos(angle - 3), bessel(1, CONCENTRATIONS) / bessel(0, CONCENTRATIONS))
     assert_mean(np.sin(angle - 3), 0)
     assert prlmc_jax.numpyro.resume(result, circular, num_draws=5).draws["angle"].shape[1] == 505
+
+
+def plain_angles():
+    numpyro.sample("angle", dist.VonMises(np.full(6, 3.1), 50.0))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_plain_angles_have_no_seam_to_cut_their_mode(assert_mean):
+    result = prlmc_jax.numpyro.sample(KEY, plain_angles, num_draws=200)
+    assert_mean(result.draws["angle"] < 0, scipy.stats.vonmises(50).sf(np.pi - 3.1))
+    assert_near(prlmc_jax.numpyro.log_evidence(KEY, result, plain_angles), 0)
+
+
+def test_a_run_that_has_its_angle_on_an_interval_resumes(assert_mean):
+    def model():
+        numpyro.sample("angle", dist.VonMises(0.5, 2.0))
+
+    saved = prlmc_jax.load(Path(__file__).parent / "angle_on_an_interval.npz")
+    angle = prlmc_jax.numpyro.resume(saved, model, num_draws=195).draws["angle"]
+    assert_mean(np.cos(angle - 0.5), scipy.special.i1(2) / scipy.special.i0(2))
+
+
+def test_a_plain_angle_starts_where_it_is_told_to():
+    given = np.linspace(-3, 3, 6)
+    start, functions = initialize(KEY, plain_angles, init_to_value(values={"angle": given}), (), {})
+    np.testing.assert_allclose(functions.constrain()(start)["angle"], given)
 
 
 def test_an_angle_starts_where_it_is_told_to():
