@@ -14,7 +14,7 @@ from prlmc_jax.model.batching import Batching, in_rounds
 from prlmc_jax.model.forward_mode import in_forward_mode
 from prlmc_jax.model.layout import PyTree
 from prlmc_jax.model.potential import LogDensity, potential_of
-from prlmc_jax.numpyro import angles, edges, partly_observed, starts
+from prlmc_jax.numpyro import angles, discrete, edges, partly_observed, starts
 from prlmc_jax.numpyro.sites import FixedKey, Kind, Sites, sites_of
 from prlmc_jax.numpyro.sites import Model as Model
 from prlmc_jax.runtime import checks
@@ -63,7 +63,7 @@ def functions_of(sites: Sites, forward_mode_differentiation: bool) -> ModelFunct
     """They hold no data, and so serve any arguments that give the same sites."""
     checks.flag("forward_mode_differentiation", forward_mode_differentiation)
     circular, masked = angles.find(sites), partly_observed.find(sites)
-    sums_out = bool(sites.of_kind(Kind.DISCRETE))
+    summed = sites.of_kind(Kind.DISCRETE)
     wrapped, at_edges = angles.wrapped(sites), edges.find(sites)
 
     def placed(position: PyTree) -> tuple[Model, dict[str, jax.Array]]:
@@ -71,13 +71,13 @@ def functions_of(sites: Sites, forward_mode_differentiation: bool) -> ModelFunct
         values = plane.from_plane(position, circular)
         model = handlers.substitute(FixedKey(sites.model), {n: values.pop(n) for n in wrapped})
         model = edges.evaluated(model, {name: values.pop(name) for name in at_edges})
-        return _enumerated(model, sites) if sums_out else model, values
+        return discrete.enumerated(model, sites) if summed else model, values
 
     def potential(*args: Any, **kwargs: Any) -> Callable[[PyTree], jax.Array]:
         def energy(position: PyTree) -> Any:
             model, values = placed(position)
             with handlers.trace() as trace:
-                total = potential_energy(model, args, kwargs, values, enum=sums_out)
+                total = potential_energy(model, args, kwargs, values, enum=bool(summed))
             total += plane.potential(position, circular)
             return total + partly_observed.potential(position, trace, masked)
 
@@ -87,18 +87,10 @@ def functions_of(sites: Sites, forward_mode_differentiation: bool) -> ModelFunct
         def constrained(position: PyTree) -> PyTree:
             model, values = placed(position)
             values = constrain_fn(model, args, kwargs, values, return_deterministic=True)
+            values = {name: value for name, value in values.items() if name not in summed}
             values |= plane.from_plane({name: position[name] for name in wrapped}, wrapped)
             return partly_observed.filled(values, masked)
 
         return constrained
 
     return ModelFunctions(potential, constrain)
-
-
-def _enumerated(model: Model, sites: Sites) -> Any:
-    from numpyro.contrib.funsor import config_enumerate, enum
-
-    if isinstance(sites.model, enum):
-        return model
-    dims = [plate.dim for site in sites.by_name.values() for plate in site.plates]
-    return enum(config_enumerate(model), min(dims, default=0) - 1)

@@ -12,7 +12,7 @@ from prlmc_jax.evidence import Evidence
 from prlmc_jax.model.layout import Layout, PyTree
 from prlmc_jax.numpyro import angles, edges, partly_observed, priors, starts
 from prlmc_jax.numpyro.model import functions_of
-from prlmc_jax.numpyro.sites import Model, Sites, sites_of
+from prlmc_jax.numpyro.sites import Kind, Model, Sites, sites_of
 from prlmc_jax.numpyro.variables import variables_of
 from prlmc_jax.results.result import Result, record_of
 from prlmc_jax.results.variables import check_keep
@@ -41,7 +41,7 @@ def sample(
     Args:
         rng_key: A JAX key.
         model: Called as `model(*args, **kwargs)`. Discrete latent sites are summed out, which
-            needs funsor, and are not among the draws.
+            needs funsor, and then drawn given each draw of the others.
         args: The model's positional arguments.
         kwargs: Its keyword arguments.
         init_strategy: One of NumPyro's. It draws the starts of the search, one for each chain.
@@ -98,7 +98,9 @@ def resume(
     kwargs = _checked(args, kwargs, keep)
     sites = _sites_of_run(result, model, args, kwargs)
     functions = functions_of(sites, forward_mode_differentiation)
-    keep = variables_of(sites, functions, args, kwargs, keep)
+    # Older files have no draws of the discrete sites.
+    has_all = keep is not None or {*sites.of_kind(Kind.DISCRETE)} <= {*_names(result.draws)}
+    keep = variables_of(sites, functions, args, kwargs, keep, draws_discrete=has_all)
     return sampling.resume(result, functions.logdensity_fn(args, kwargs), keep=keep, **options)
 
 
@@ -132,6 +134,10 @@ def _sites_of_run(result: Result, model: Model, args: Any, kwargs: Mapping[str, 
         sites = angles.as_intervals(sites)  # Older files have angles as NumPyro maps them.
     form.check_latent(_position(sites))
     return sites
+
+
+def _names(draws: PyTree) -> list[str]:
+    return list(draws) if isinstance(draws, dict) else []
 
 
 def _position(sites: Sites) -> PyTree:

@@ -1,6 +1,7 @@
 """Find a NumPyro model's sites and their shapes, with no arithmetic and no compiling."""
 
 import enum
+import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, TypeAlias
@@ -67,6 +68,8 @@ def sites_of(model: Model, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> 
     """The model's sites, after NumPyro's own checks of it."""
     if not callable(model):
         raise TypeError(f"model must be a NumPyro model function, but got {model!r}.")
+    if isinstance(model, getattr(sys.modules.get("numpyro.contrib.funsor"), "enum", ())):
+        model = model.fn  # type: ignore[attr-defined]  # We enumerate it again, where we need to.
     found = Sites(model, {}, {})
 
     def look() -> None:

@@ -12,6 +12,7 @@ from numpyro import handlers
 
 from prlmc_jax.model import tracing
 from prlmc_jax.model.layout import PyTree
+from prlmc_jax.numpyro import discrete
 from prlmc_jax.numpyro.model import ModelFunctions
 from prlmc_jax.numpyro.sites import FixedKey, Kind, Site, Sites, read
 from prlmc_jax.results.variables import Axis, Variables
@@ -26,10 +27,14 @@ def variables_of(
     args: tuple[Any, ...],
     kwargs: Mapping[str, Any],
     keep: Callable[[PyTree], PyTree] | None,
+    draws_discrete: bool = True,
 ) -> Variables:
     """They describe the model and its data as they are now, whatever becomes of them later."""
+    constrain = functions.constrain(*args, **kwargs)
+    if draws_discrete and discrete.drawable(sites):
+        constrain = discrete.with_draws(constrain, sites, args, kwargs)
     return Variables(
-        constrain=functions.constrain(*args, **kwargs),
+        constrain=constrain,
         keep=keep,
         axes=_axes(sites),
         observed=_observed(sites, args, kwargs),
@@ -70,26 +75,24 @@ def _observed(sites: Sites, args: tuple[Any, ...], kwargs: Mapping[str, Any]) ->
 def _log_likelihood(
     sites: Sites, args: tuple[Any, ...], kwargs: Mapping[str, Any], has_keep: bool
 ) -> Callable[[PyTree], dict[str, np.ndarray]]:
-    observed = sites.of_kind(Kind.OBSERVED)
+    observed, summed = sites.of_kind(Kind.OBSERVED), sites.of_kind(Kind.DISCRETE)
     if has_keep:
         return _refusal("the run used keep, and so did not store the sites. Run without it")
-    if discrete := sites.of_kind(Kind.DISCRETE):
-        return _refusal(
-            f"the sites {discrete} were summed out over all the data. Sum them out in the model, "
-            "as MixtureSameFamily does"
-        )
+    if summed and not discrete.drawable(sites):
+        return _refusal(f"NumPyro cannot draw {summed} from a scan. Write that loop in Python")
     if not observed:
         return _refusal("no site is observed. Give the data to numpyro.sample as obs")
 
     def pointwise(latent: dict[str, jax.Array]) -> dict[str, jax.Array]:
         model = handlers.substitute(FixedKey(sites.model), latent)
         trace = handlers.trace(model).get_trace(*args, **kwargs)
-        return {name: trace[name]["fn"].log_prob(trace[name]["value"]) for name in observed}
+        found = {name: trace[name]["fn"].log_prob(trace[name]["value"]) for name in observed}
+        return found | (discrete.summed_likelihoods(sites, latent, args, kwargs) if summed else {})
 
     example = {
         name: jax.ShapeDtypeStruct(sites.by_name[name].shape, like.dtype)
         for name, like in sites.unconstrained.items()
-    }
+    } | {name: jax.ShapeDtypeStruct(sites.by_name[name].shape, np.int32) for name in summed}
     staged = tracing.stage(pointwise, example)
     if checks.is_traced(staged):
         return _refusal("the run was made under jit or vmap. Call sample outside them")
@@ -98,7 +101,9 @@ def _log_likelihood(
 
 
 def _in_batches(staged: Partial, example: Mapping[str, Any], draws: Any) -> dict[str, np.ndarray]:
-    latent = {name: np.asarray(draws[name]) for name in example}
+    if missing := [name for name in example if name not in draws]:
+        _refusal(f"the run began before {missing} were stored. Sample again")(draws)
+    latent = {name: np.asarray(draws[name], like.dtype) for name, like in example.items()}
     leading = next(iter(latent.values())).shape[:2]
     count, outputs = math.prod(leading), jax.eval_shape(staged, example)
     size = count * sum(output.size * output.dtype.itemsize for output in outputs.values())
