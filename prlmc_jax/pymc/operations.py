@@ -18,27 +18,20 @@ from pytensor.compile import get_mode
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Constant
 from pytensor.graph.rewriting.basic import node_rewriter, out2in
-from pytensor.graph.traversal import walk
 from pytensor.link.jax.dispatch import jax_funcify, jax_typify
 from pytensor.link.jax.ops import JAXOp
 from pytensor.raise_op import CheckAndRaise
 from pytensor.scan.op import Scan
-from pytensor.tensor import subtensor
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
-from pytensor.tensor.shape import Shape, Shape_i
 
-from prlmc_jax.pymc import special, zeros
+from prlmc_jax.pymc import failures, special, zeros
+from prlmc_jax.pymc.failures import is_real
 from prlmc_jax.pymc.special import Function
 
 # Their derivatives only select or add, so they cannot turn a zero into a NaN.
 _LINEAR = ps.Add, ps.Sub, ps.Neg, ps.Switch, ps.Second, ps.Cast, ps.Identity
 _KINKED = ps.Clip, ps.Abs, type(ps.maximum), type(ps.minimum)
-_READS = tuple(
-    getattr(subtensor, name)
-    for name in ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
-    if hasattr(subtensor, name)
-)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,6 +40,7 @@ class Converter:
 
     check_bounds: bool  # whether a parameter outside its domain gives minus infinity, as in PyMC
     absorbs_zeros: bool  # whether gradients follow the chain rule of `zeros`
+    is_inner: bool = False  # whether the graph is inside an operation, as a loop's body is
 
     def rewritten(self, graph: Any) -> Any:
         """Simplify and stabilise `graph` in place, as PyTensor does before it compiles for JAX."""
@@ -54,20 +48,25 @@ class Converter:
         # Fused or lazy operations would hide their parts, and inner graphs get their turn later.
         skipped = "fusion", "introduce_lazy_ifelse", "compile_inner_graph"
         get_mode("JAX").including(f"local_{check}").excluding(*skipped).optimizer.rewrite(graph)
-        out2in(node_rewriter([CheckAndRaise])(_without_assertion)).rewrite(graph)
+        out2in(node_rewriter([CheckAndRaise])(self._without_assertion)).rewrite(graph)
         return graph
 
     def graph(self, graph: Any) -> Function:
-        steps = [(node, self._node(node)) for node in graph.toposort()]
+        nodes = graph.toposort()
+        steps = [(node, self._node(node), failures.flagger(node, self.is_inner)) for node in nodes]
         constants = {x: jax_typify(x.data) for x in graph.variables if isinstance(x, Constant)}
 
         def run(*args: Any) -> Any:
             values = constants | dict(zip(graph.inputs, args, strict=True))
-            for node, function in steps:
-                found = function(*(values[each] for each in node.inputs))
+            flags: dict[Any, Any] = dict.fromkeys(values, True)
+            for node, function, flagger in steps:
+                inputs = [values[each] for each in node.inputs]
+                found = function(*inputs)
                 outputs = found if len(node.outputs) > 1 else [found]
                 values.update(zip(node.outputs, outputs, strict=True))
-            results = tuple(values[each] for each in graph.outputs)
+                flag = flagger(inputs, [flags[each] for each in node.inputs], outputs)
+                flags.update(dict.fromkeys(node.outputs, flag))
+            results = tuple(failures.marked(values[each], flags[each]) for each in graph.outputs)
             return results[0] if len(results) == 1 else results
 
         return run
@@ -75,7 +74,7 @@ class Converter:
     def _node(self, node: Any) -> Function:
         op = node.op
         function: Function = self._own(node) or jax_funcify(op, node=node)
-        if not (self.absorbs_zeros and len(node.outputs) == 1 and _is_real(node.outputs[0])):
+        if not (self.absorbs_zeros and len(node.outputs) == 1 and is_real(node.outputs[0])):
             return function
         if isinstance(op, Elemwise) and isinstance(op.scalar_op, _KINKED):
             return lambda *args: zeros.elementwise(function)(*map(_computed_once, args))
@@ -99,8 +98,8 @@ class Converter:
             return _scan(node, self._inner(op))
         if jax_funcify.dispatch(type(op)) is jax_funcify.dispatch(OpFromGraph):
             return self._inner(op)
-        if isinstance(op, _READS) and _depend_on_reals(node.inputs[1:]):
-            return _read_or_nan(op)
+        if isinstance(op, CheckAndRaise) and not _fails(node):
+            return lambda value, *_: value
         if type(op).__name__ == "Eigh" and len(node.inputs) == 1:  # Its module varies by release.
             return _scaled_eigh(jax_funcify(op, node=node))
         if isinstance(op, SplineWrapper):
@@ -112,7 +111,13 @@ class Converter:
     def _inner(self, op: Any) -> Function:
         """The user's model shares the operation, so a copy of its graph is rewritten."""
         copy = op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph.clone()
-        return self.graph(self.rewritten(copy))
+        inner = dataclasses.replace(self, is_inner=True)
+        return inner.graph(inner.rewritten(copy))
+
+    def _without_assertion(self, _: Any, node: Any) -> list[Any] | None:
+        """An assertion stays if `failures` must watch it, or if it is known to fail, to raise."""
+        value, *conditions = node.inputs
+        return None if _fails(node) or failures.may_move(conditions, self.is_inner) else [value]
 
 
 class _Call(JAXOp):  # type: ignore[misc]
@@ -172,43 +177,5 @@ def _core_node(node: Any) -> Any:
     return node.op.core_op.make_node(*inputs)
 
 
-def _read_or_nan(op: Any) -> Function:
-    """An index that moves with the parameters may leave its range after the start was checked.
-
-    JAX would then read the nearest element. A NaN keeps the chains out of that region instead.
-    """
-
-    def read(array: Any, *inputs: Any) -> Any:
-        indices = subtensor.indices_from_subtensor(inputs, getattr(op, "idx_list", None))
-        return jnp.asarray(array).at[tuple(indices)].get(mode="fill")
-
-    return read
-
-
-def _without_assertion(_: Any, node: Any) -> list[Any] | None:
-    """JAX cannot raise, so an assertion that may fail only at some positions gives NaN there.
-
-    One that is known to fail stays, and raises on conversion.
-    """
-    value, *conditions = node.inputs
-    if any(not np.all(getattr(condition, "data", True)) for condition in conditions):
-        return None
-    if _is_real(value) and isinstance(value.type, pt.TensorType) and _depend_on_reals(conditions):
-        holds = pt.all([pt.as_tensor(condition) for condition in conditions])
-        return [pt.switch(holds, value, np.array(np.nan, value.dtype))]
-    return [value]
-
-
-def _depend_on_reals(variables: list[Any]) -> bool:
-    """Whether a floating-point input, as every parameter is, sets more than a shape in them."""
-
-    def sources(variable: Any) -> list[Any]:
-        node = variable.owner
-        return [] if node is None or isinstance(node.op, Shape | Shape_i) else list(node.inputs)
-
-    roots = (each for each in walk(variables, sources) if each.owner is None)
-    return any(_is_real(each) and not isinstance(each, Constant) for each in roots)
-
-
-def _is_real(variable: Any) -> bool:
-    return str(getattr(variable.type, "dtype", "")).startswith("float")
+def _fails(assertion: Any) -> bool:
+    return any(not np.all(getattr(condition, "data", True)) for condition in assertion.inputs[1:])

@@ -6,10 +6,12 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+import scipy.stats
 from pytensor.raise_op import Assert
 
 import prlmc_jax.pymc
 from prlmc_jax.pymc import graph
+from tests.expect import assert_law
 
 FROM_ONE = np.array([1, 2, 3])
 
@@ -62,14 +64,56 @@ def test_an_assertion_on_data_is_raised():
             prlmc_jax.pymc.sample()
 
 
-@pytest.mark.parametrize(
-    "expression",
-    [lambda x: pt.constant([1.0, 2.0])[x.astype(int)], lambda x: Assert()(2 * x, x < 2)],
-    ids=["index", "assertion"],
-)
-def test_a_position_at_which_pymc_would_raise_has_no_density(expression):
+REALS, WHOLE = pt.constant([1.0, 2.0]), pt.constant([1, 2])
+
+
+def in_a_loop(body, index):
+    return pytensor.scan(body, pt.stack([index, 0]), return_updates=False)[0]
+
+
+# Functions of x and of its whole part. Each is 2 where x is 1, and PyMC raises for it at 2.5.
+MOVING = {
+    "read": lambda x, i: REALS[i],
+    "integer table": lambda x, i: 2 * pt.neq(WHOLE[i], 1),
+    "boolean table": lambda x, i: 2 * pt.constant([False, True])[i],
+    "from the end": lambda x, i: 2 * (WHOLE[-1 - i] < 2),
+    "several": lambda x, i: pt.outer(WHOLE, WHOLE)[pt.stack([0, i]), 0].max(),
+    "write": lambda x, i: pt.zeros(2)[i].set(2).max(),
+    "increments": lambda x, i: pt.zeros(2)[pt.stack([i, i])].inc(x).max(),
+    "batched write": lambda x, i: pt.vectorize(lambda j: REALS[j].set(x + 1).max(), "()->()")(
+        pt.stack([0, i])
+    ).max(),
+    "loop": lambda x, i: in_a_loop(lambda j: REALS[j], i),
+    "integers in a loop": lambda x, i: 2 * pt.neq(in_a_loop(lambda j: WHOLE[j], i), 1),
+    "assertion": lambda x, i: Assert()(2 * x, x < 2),
+    "assertion on an integer": lambda x, i: Assert()(2 * i, x < 2),
+}
+
+
+def density_of(expression):
     with pm.Model() as model:
-        pm.Potential("term", expression(pm.Flat("x")))
-    logdensity_fn = jax.jit(graph.logdensity(model, {"x": 1.0}))
+        x = pm.Flat("x")
+        pm.Potential("term", expression(x, x.astype(int)))
+    return jax.jit(graph.logdensity(model, {"x": 1.0}))
+
+
+@pytest.mark.parametrize("name", MOVING)
+def test_a_position_at_which_pymc_would_raise_has_no_density(name):
+    logdensity_fn = density_of(MOVING[name])
     assert logdensity_fn({"x": 1.0}) == 2
     assert np.isnan(logdensity_fn({"x": 2.5}))
+
+
+def test_an_index_in_a_branch_that_is_not_taken_does_no_harm():
+    logdensity_fn = density_of(lambda x, i: pytensor.ifelse(x < 3, REALS[i], x))
+    found = [logdensity_fn({"x": x}) for x in (1.0, 2.5, 7.0)]
+    np.testing.assert_array_equal(found, [2, np.nan, 7])
+
+
+def test_no_draw_lies_where_a_write_is_out_of_range():
+    with pm.Model():
+        x = pm.Normal("x", 0, 3)
+        pm.Normal("y", pt.zeros(3)[abs(x).astype(int)].set(1).sum(), observed=1)
+        draws = prlmc_jax.pymc.sample(200, random_seed=0).posterior["x"]
+    assert abs(draws).max() < 3
+    assert_law(draws, scipy.stats.truncnorm(-1, 1, scale=3))
