@@ -6,6 +6,8 @@ Each function gives the exact answers, in plain NumPy, for the tests of both fro
 import numpy as np
 from scipy import special, stats
 
+from tests.expect import ERRORS
+
 COUNTS = np.array([4, 5, 3, 4, 2, 1, 2, 0, 1, 1])
 SIZES = np.array([-1.2, -0.3, 0.4, 0.9, 1.5, 2.2, 2.9, 0.1])
 SIGHTINGS = np.array([[1, 0, 1], [0, 0, 0], [0, 1, 0], [0, 0, 0], [1, 1, 1], [0, 0, 1]])
@@ -24,6 +26,15 @@ def change_point():
 
     logs = [log_marginal(COUNTS[:day]) + log_marginal(COUNTS[day:]) for day in range(1, 10)]
     return special.logsumexp(logs) - np.log(9), special.softmax(logs)
+
+
+def given_the_rest(chances, likelihoods):
+    """Each observation's log probability given the others, over cases with these prior chances.
+
+    `likelihoods` has the last axes (case, observation).
+    """
+    rests = [np.delete(likelihoods, i, -1).prod(-1) @ chances for i in range(likelihoods.shape[-1])]
+    return np.log((likelihoods.prod(-1) @ chances)[..., None] / np.stack(rests, -1))
 
 
 def mixture_likelihood(shift):
@@ -54,3 +65,9 @@ def occupancy():
     joint = occupancy_likelihood(presence, detection)
     weights = joint.sum(-1).prod(-1)
     return np.average(detection, 0, weights), np.average(joint[..., 1] / joint.sum(-1), 0, weights)
+
+
+def assert_shares(hits, chances):
+    """Check how often independent draws, along the first axis, hit each outcome."""
+    error = np.sqrt(chances * (1 - chances) / len(hits))
+    np.testing.assert_array_less(abs(hits.mean(0) - chances), ERRORS * error + 1e-12)

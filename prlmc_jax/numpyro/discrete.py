@@ -3,18 +3,20 @@
 funsor is imported only for a model that has such sites.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from numpyro import handlers
 
 from prlmc_jax.model.layout import PyTree
+from prlmc_jax.model.left_out import Arrays, left_out
 from prlmc_jax.model.position_key import position_key
-from prlmc_jax.numpyro.sites import FixedKey, Kind, Model, Sites, unbatched
+from prlmc_jax.numpyro.sites import FixedKey, Kind, Model, Sites, Trace, unbatched
 
 
 def enumerated(model: Model, sites: Sites) -> Any:
@@ -52,30 +54,54 @@ def with_draws(
     return constrained
 
 
-def summed_likelihoods(
-    sites: Sites, values: Mapping[str, jax.Array], args: tuple[Any, ...], kwargs: Mapping[str, Any]
-) -> dict[str, jax.Array]:
-    """The log likelihood of each observed site that has discrete sites in plates to itself.
+def log_likelihood(
+    sites: Sites, draw: Mapping[str, jax.Array], args: tuple[Any, ...], kwargs: Mapping[str, Any]
+) -> Arrays:
+    """The pointwise log likelihood at one draw, with the discrete sites summed out if they can be.
 
-    Those are summed out, as a mixture's assignments are, which leaves a value for each item of
-    the plates that they share. An observation fixes its own assignment too firmly for LOO to
-    leave it out otherwise. The other sites stay at their `values`.
+    An observation fixes a discrete site too firmly for LOO to leave it out given that site.
     """
+
+    def samples(values: Mapping[str, jax.Array]) -> Trace:
+        trace = handlers.trace(_given(sites, values)).get_trace(*args, **kwargs)
+        return {name: site for name, site in trace.items() if site["type"] == "sample"}
+
+    def terms(scalars: Arrays) -> Arrays:
+        values = {**draw, **scalars}
+        found = {name: site["fn"].log_prob(site["value"]) for name, site in samples(values).items()}
+        for name, total, absorbed in _plates_summed(sites, values, args, kwargs):
+            found = {other: x for other, x in found.items() if other not in absorbed}
+            found[name] = total
+        return found
+
+    supports = {
+        name: site["fn"].enumerate_support(expand=False)
+        for name, site in samples(draw).items()
+        if name in sites.of_kind(Kind.DISCRETE) and not jnp.ndim(site["value"])
+    }
+    found = left_out(terms, supports) if supports else terms({})
+    return {name: found[name] for name in sites.of_kind(Kind.OBSERVED)}
+
+
+def _plates_summed(
+    sites: Sites, values: Mapping[str, jax.Array], args: tuple[Any, ...], kwargs: Mapping[str, Any]
+) -> Iterator[tuple[str, jax.Array, set[str]]]:
+    """Each observed site with discrete sites in plates to itself, its sum over them, and them."""
+    if not (local := [name for name in sites.of_kind(Kind.DISCRETE) if sites.by_name[name].plates]):
+        return
     from numpyro.contrib.funsor import plate_to_enum_plate, trace
 
-    local = [name for name in sites.of_kind(Kind.DISCRETE) if sites.by_name[name].plates]
     model = _given(sites, {name: value for name, value in values.items() if name not in local})
     with plate_to_enum_plate():
         traced = trace(enumerated(model, sites)).get_trace(*args, **kwargs)
     samples = {name: site for name, site in traced.items() if site["type"] == "sample"}
     hidden = {name for name, site in samples.items() if not site["is_observed"]}
     reads = {n: hidden & {*site["infer"]["dim_to_name"].values()} for n, site in samples.items()}
-    summed = {}
     for name in sites.of_kind(Kind.OBSERVED):
         linked = _linked(name, reads)
         if len(linked) > 1 and linked - hidden == {name}:
-            summed[name] = _sum([samples[each] for each in sorted(linked)], linked & hidden)
-    return summed
+            total = _sum([samples[each] for each in sorted(linked)], linked & hidden)
+            yield name, total, {each for each in local if {each, _index(each)} & linked}
 
 
 def _sum(samples: list[Mapping[str, Any]], hidden: set[str]) -> jax.Array:
@@ -116,7 +142,7 @@ def _marked(model: Model) -> Any:
     def from_zero(name: str, fn: Any, _: None) -> tuple[None, jax.Array]:
         low, high = (int(np.max(end)) for end in (unbatched(fn).low, unbatched(fn).high))
         index = dist.DiscreteUniform(0, high - low).expand(fn.batch_shape)
-        return None, low + numpyro.sample(f"_{name}_index", index)
+        return None, low + numpyro.sample(_index(name), index)
 
     def config(site: Mapping[str, Any]) -> Callable[..., Any] | None:
         law = unbatched(site["fn"])
@@ -124,3 +150,7 @@ def _marked(model: Model) -> Any:
         return from_zero if is_shifted else None
 
     return config_enumerate(handlers.reparam(model, config=config))
+
+
+def _index(name: str) -> str:
+    return f"_{name}_index"

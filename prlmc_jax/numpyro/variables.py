@@ -84,10 +84,11 @@ def _log_likelihood(
         return _refusal("no site is observed. Give the data to numpyro.sample as obs")
 
     def pointwise(latent: dict[str, jax.Array]) -> dict[str, jax.Array]:
+        if summed:
+            return discrete.log_likelihood(sites, latent, args, kwargs)
         model = handlers.substitute(FixedKey(sites.model), latent)
         trace = handlers.trace(model).get_trace(*args, **kwargs)
-        found = {name: trace[name]["fn"].log_prob(trace[name]["value"]) for name in observed}
-        return found | (discrete.summed_likelihoods(sites, latent, args, kwargs) if summed else {})
+        return {name: trace[name]["fn"].log_prob(trace[name]["value"]) for name in observed}
 
     example = {
         name: jax.ShapeDtypeStruct(sites.by_name[name].shape, like.dtype)

@@ -17,7 +17,7 @@ from prlmc_jax.numpyro.model import functions_of
 from prlmc_jax.numpyro.sites import sites_of
 from prlmc_jax.numpyro.variables import variables_of
 from tests import discrete
-from tests.expect import ERRORS
+from tests.discrete import assert_shares
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some algorithms will automatically enumerate")
 
@@ -52,11 +52,6 @@ def at_one_point(model, count=4000):
     return draws, variables.log_likelihood({name: x[None, :16] for name, x in draws.items()})
 
 
-def assert_shares(hits, chances):
-    error = np.sqrt(chances * (1 - chances) / len(hits))
-    np.testing.assert_array_less(abs(hits.mean(0) - chances), ERRORS * error + 1e-12)
-
-
 def test_an_occupancy_has_a_likelihood_for_each_site():
     def model():
         detection = numpyro.sample("detection", dist.Uniform())
@@ -71,7 +66,7 @@ def test_an_occupancy_has_a_likelihood_for_each_site():
     np.testing.assert_allclose(pointwise["seen"][0], np.tile(np.log(joint.sum(1)), (16, 1)))
 
 
-def test_a_change_point_has_a_likelihood_for_each_day_given_its_draw():
+def test_a_change_point_has_a_likelihood_for_each_day_given_the_others():
     def rates(day):
         return jnp.where(np.arange(10) < day, 3.0, 1.0)
 
@@ -87,7 +82,8 @@ def test_a_change_point_has_a_likelihood_for_each_day_given_its_draw():
     assert_shares(draws["day"][:, None] == np.arange(1, 10), weights / weights.sum())
     energy = functions_of(sites_of(model, (), {}), False).potential()({"scale": 0.0})
     np.testing.assert_allclose(-energy, np.log(weights.mean()) - 1)
-    np.testing.assert_allclose(pointwise["counts"][0], np.log(likelihood[draws["day"][:16] - 1]))
+    exact = discrete.given_the_rest(np.ones(9), likelihood)
+    np.testing.assert_allclose(pointwise["counts"][0, 0], exact)
 
 
 MOVES, SEEN = np.array([[0.9, 0.1], [0.2, 0.8]]), np.array([0.2, 1.1, 0.4])
@@ -108,8 +104,21 @@ def test_a_global_site_and_those_of_a_plate_are_drawn_jointly():
     weights *= stats.bernoulli.pmf(regimes[:, 0], 0.4)
     found = np.column_stack([draws["regime"], draws["state"]])
     assert_shares((found[:, None] == every).all(2), weights / weights.sum())
-    exact = MOVES[draws["regime"][:16]] @ stats.norm.pdf(SEEN, [[0], [1]])
-    np.testing.assert_allclose(pointwise["y"][0], np.log(exact))
+    exact = discrete.given_the_rest([0.6, 0.4], MOVES @ stats.norm.pdf(SEEN, [[0], [1]]))
+    np.testing.assert_allclose(pointwise["y"][0, 0], exact)
+
+
+def test_an_observation_that_rules_out_a_value_is_left_out_exactly():
+    def model():
+        chance = numpyro.sample("chance", dist.Uniform())
+        present = numpyro.sample("present", dist.Bernoulli(0.4))
+        law = dist.Uniform(0, chance + present, validate_args=True)
+        with numpyro.plate("item", 2):
+            numpyro.sample("y", law, obs=jnp.array([0.2, 1.1]))
+
+    likelihoods = stats.uniform.pdf([0.2, 1.1], 0, [[0.5], [1.5]])
+    exact = discrete.given_the_rest([0.6, 0.4], likelihoods)
+    np.testing.assert_allclose(at_one_point(model, 16)[1]["y"][0, 0], exact)
 
 
 def test_the_states_of_a_scan_are_summed_out_but_not_drawn():
@@ -141,7 +150,8 @@ def test_a_site_that_a_scan_reads_is_drawn():
     draws, pointwise = at_one_point(model)
     weights = stats.norm.pdf(SEEN, [[0], [1]]).prod(1) * [0.6, 0.4]
     assert_shares(draws["pick"], weights[1] / weights.sum())
-    np.testing.assert_allclose(pointwise["y"][0, 0], stats.norm.logpdf(SEEN, draws["pick"][0]))
+    exact = discrete.given_the_rest([0.6, 0.4], stats.norm.pdf(SEEN, [[0], [1]]))
+    np.testing.assert_allclose(pointwise["y"][0, 0], exact)
 
 
 def test_a_run_that_stored_no_discrete_draws_resumes_without_them():

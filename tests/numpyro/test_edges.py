@@ -90,6 +90,7 @@ def test_away_from_the_bounds_the_density_and_the_values_are_numpyros():
         jax.tree.map(np.testing.assert_allclose, *jax.jit(both)(position))
 
 
+@pytest.mark.long
 def test_any_other_site_that_reaches_the_clipping_is_named():
     def model():
         chance = numpyro.sample("chance", dist.Uniform())

@@ -96,6 +96,7 @@ def plain_angles():
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.long
 def test_plain_angles_have_no_seam_to_cut_their_mode(assert_mean):
     result = prlmc_jax.numpyro.sample(KEY, plain_angles, num_draws=200)
     assert_mean(result.draws["angle"] < 0, scipy.stats.vonmises(50).sf(np.pi - 3.1))

@@ -14,6 +14,7 @@ from prlmc_jax.numpyro import angles, priors
 from prlmc_jax.numpyro.model import functions_of
 from prlmc_jax.numpyro.sites import sites_of
 from tests.integral import assert_normalised
+from tests.marks import some_long
 
 ZEROS, PAIR = np.zeros(2), np.array([1.5, 2.5])
 SPREAD = np.array([[1.0, 0.4], [0.4, 1.0]])
@@ -143,7 +144,7 @@ def alone(name):
     return sites_of(model, (), {})
 
 
-@pytest.mark.parametrize("name", PROPER)
+@pytest.mark.parametrize("name", some_long(list(PROPER), "GaussianCopulaBeta"))
 def test_a_proper_prior_has_an_evidence_of_zero(name):
     sites = alone(name)
     energy, added = functions_of(sites, False).potential(), priors.log_mass(sites, (), {})
