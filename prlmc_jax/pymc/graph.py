@@ -30,10 +30,9 @@ _NOT_TRACEABLE = (NotImplementedError, TypeError, IndexError)
 
 def logdensity(model: Any, example: Mapping[str, Any]) -> Callable[[Mapping[str, Any]], jax.Array]:
     """The log density of a position like `example`, with the Jacobians of the transforms."""
-    # pm.sample_posterior_predictive can leave a variable listed twice, which model.logp() trips on.
-    total = model.logp(list(dict.fromkeys(model.basic_RVs + model.potentials)))
-    trial.check(model, {"logp": total}, example, lambda: terms(model))
-    outputs = {"logp": rewrite_pregrad(total)}  # as in pm.sample, which it makes more stable
+    logp = total(model)
+    trial.check(model, {"logp": logp}, example, lambda: terms(model))
+    outputs = {"logp": rewrite_pregrad(logp)}  # as in pm.sample, which it makes more stable
     try:
         function = _function(model, outputs, example, is_density=True)
     except _NOT_TRACEABLE as error:
@@ -45,6 +44,11 @@ def logdensity(model: Any, example: Mapping[str, Any]) -> Callable[[Mapping[str,
         # drops the derivative of its unused branch by itself.
         function = _function(model, outputs, example, is_density=False)
     return lambda position: function(position)["logp"]
+
+
+def total(model: Any) -> Any:
+    # pm.sample_posterior_predictive can leave a variable listed twice, which model.logp() trips on.
+    return model.logp(list(dict.fromkeys(model.basic_RVs + model.potentials)))
 
 
 def terms(model: Any) -> dict[str, Any]:

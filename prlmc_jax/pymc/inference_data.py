@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 import xarray
 
-from prlmc_jax.pymc import bambi
+from prlmc_jax.pymc import bambi, discrete, likelihood
 from prlmc_jax.pymc.model import resolve
 from prlmc_jax.results import arviz
 from prlmc_jax.results.result import Result, record_of
@@ -39,6 +39,7 @@ def to_inference_data(
     record, (model, formula) = record_of(result), resolve(model)
     if record.form.stores_position:
         raise ValueError("This result is not from prlmc_jax.pymc. Use result.to_arviz().")
+    _require_draws(result)
     drawn = arviz.posterior(record)
     order = [variable.name for variable in model.unobserved_value_vars if variable.name in drawn]
     drawn = {name: drawn[name] for name in [*order, *drawn]}
@@ -101,6 +102,19 @@ def rehearse(
         _computer(group, formula)
 
 
+def _require_draws(result: Result) -> None:
+    """ArviZ would take a posterior with no draws, and fail only when it is used."""
+    if record_of(result).draws.logdensity.size:
+        return
+    error = ValueError(
+        f"There are no draws to return. {' '.join(result.warnings())} The run is this error's "
+        "`result`, or `sys.last_value.result` at a prompt. Pass it to prlmc_jax.pymc.resume, and "
+        "what that returns to prlmc_jax.pymc.to_inference_data."
+    )
+    error.result = result  # type: ignore[attr-defined]
+    raise error
+
+
 def _computer(group: str, formula: Any) -> Any:
     """Bambi has its own, which knows how the intercept was moved."""
     compute = getattr(pm.stats if formula is None else formula, f"compute_{group}", None)
@@ -115,7 +129,10 @@ def _dataset(group: Any) -> Any:
 
 def _add(group: str, data: Any, model: Any, formula: Any, names: Sequence[str] | None) -> None:
     compute = _computer(group, formula)
-    if formula is None:
-        compute(data, var_names=names, model=model, progressbar=False)
+    if formula is None and group == "log_likelihood":
+        likelihood.add(data, model, names)
+    elif formula is None:
+        with discrete.without_initial_values(model):
+            compute(data, var_names=names, model=model, progressbar=False)
     else:  # It would also add the likelihood's parameters to the posterior.
         data[group] = _dataset(compute(data, inplace=False)[group])

@@ -1,7 +1,7 @@
 """A PyMC model as an unconstrained log density, and the way back to its variables."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NoReturn
 
 import jax
@@ -13,6 +13,7 @@ from pymc.util import is_transformed_name
 
 from prlmc_jax.model.layout import PyTree
 from prlmc_jax.pymc import bambi, graph
+from prlmc_jax.pymc.target import Target
 from prlmc_jax.results.variables import Axis, Variables
 
 
@@ -33,17 +34,6 @@ def settings() -> Iterator[None]:
     """JAX takes PyTensor's precision. PyTensor needs no C for the little that it evaluates."""
     with jax.enable_x64(pytensor.config.floatX == "float64"), pytensor.config.change_flags(cxx=""):
         yield
-
-
-def check_continuous(model: Any) -> None:
-    if discrete := [model.values_to_rvs[value].name for value in model.discrete_value_vars]:
-        raise ValueError(
-            f"The latent variables {discrete} are discrete, so they have no gradient. Sum them "
-            "out, with pm.Mixture or pymc_extras.marginalize, or use pm.sample. If they stand for "
-            "missing counts, drop those rows."
-        )
-    if not model.value_vars:
-        raise ValueError("The model has no free variable, so there is nothing to sample.")
 
 
 def reported(
@@ -78,7 +68,7 @@ def variables_of(
     model: Any,
     formula: Any,
     names: Sequence[str],
-    example: Mapping[str, Any],
+    target: Target,
     keep: Callable[[PyTree], PyTree] | None,
 ) -> Variables:
     """They describe the model and its data as they are now, whatever becomes of them later."""
@@ -87,12 +77,13 @@ def variables_of(
         expressions |= bambi.intercepts(formula, expressions)
     free = {model.rvs_to_values[variable].name: variable.name for variable in model.free_RVs}
     needed = {name: expressions[name] for name in [*names, *free.values()]}
+    example, leaves = target.example, target.position(target.example)
     values = graph.values(model, needed, example)
     observed = {name: np.array(value) for name, value in find_observations(model).items()}
     shapes = {name: x.shape for name, x in (jax.eval_shape(values, example) | observed).items()}
 
     def constrain(position: PyTree) -> PyTree:
-        return {name: value for name, value in values(position).items() if name in names}
+        return {name: x for name, x in values(target.point(position)).items() if name in names}
 
     return Variables(
         constrain=constrain,
@@ -100,7 +91,7 @@ def variables_of(
         axes={name: _axes(model, name, shape) for name, shape in shapes.items()},
         observed=observed,
         log_likelihood=_no_log_likelihood,
-        aliases={leaf: name for leaf, name in free.items() if example[leaf].shape == shapes[name]},
+        aliases={leaf: free[leaf] for leaf, x in leaves.items() if x.shape == shapes[free[leaf]]},
     )
 
 

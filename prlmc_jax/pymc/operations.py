@@ -5,6 +5,7 @@ with PyTensor, where they would change every other JAX graph in the process.
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -74,6 +75,8 @@ class Converter:
     def _node(self, node: Any) -> Function:
         op = node.op
         function: Function = self._own(node) or jax_funcify(op, node=node)
+        if len(node.outputs) == 1 and _is_count(node.outputs[0]):
+            return functools.partial(_now_if_known, function)
         if not (self.absorbs_zeros and len(node.outputs) == 1 and is_real(node.outputs[0])):
             return function
         if isinstance(op, Elemwise) and isinstance(op.scalar_op, _KINKED):
@@ -134,6 +137,18 @@ def _scan(node: Any, body: Function) -> Function:
     outputs = _Call([each.type for each in inputs], kinds, body)(*inputs, return_list=True)
     function: Function = jax_funcify(Scan(inputs, outputs, node.op.info, mode="JAX"), node=node)
     return function
+
+
+def _is_count(variable: Any) -> bool:
+    return not is_real(variable) and getattr(variable.type, "ndim", None) == 0
+
+
+def _now_if_known(function: Function, *args: Any) -> Any:
+    """Arithmetic on shapes must give numbers and not tracers, since it may set another shape."""
+    if any(isinstance(arg, jax.core.Tracer) for arg in args):
+        return function(*args)
+    with jax.ensure_compile_time_eval():
+        return function(*args)
 
 
 def _computed_once(value: Any) -> Any:

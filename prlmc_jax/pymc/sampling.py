@@ -13,14 +13,14 @@ from prlmc_jax.driver import interrupts
 from prlmc_jax.driver.width import DEFAULT_CHAINS
 from prlmc_jax.evidence import Evidence
 from prlmc_jax.model.layout import PyTree
-from prlmc_jax.pymc import bambi, graph, inference_data, spellings, starts
-from prlmc_jax.pymc.model import check_continuous, reported, resolve, settings, variables_of
+from prlmc_jax.pymc import bambi, inference_data, priors, spellings, starts
+from prlmc_jax.pymc.model import reported, resolve, settings, variables_of
+from prlmc_jax.pymc.target import Target, circular
 from prlmc_jax.results.result import Result, record_of
 from prlmc_jax.results.variables import check_keep
 from prlmc_jax.runtime import checks
 
 _Keep = Callable[[dict[str, jax.Array]], PyTree] | None
-_IMPROPER = "flat", "half_flat", "icar"  # the names of those distributions' operations
 
 
 def sample(
@@ -44,7 +44,8 @@ def sample(
     """Draw from a PyMC or Bambi model with `prlmc_jax.sample`, and return what `pm.sample` would.
 
     That is an `InferenceData` on PyMC 5 and a `DataTree` on PyMC 6. For a Bambi model it is what
-    `fit` would return.
+    `fit` would return. Discrete latent variables are summed out, and drawn afterwards. If the run
+    stops before its first draw, the `ValueError` says why, and has the run as its `result`.
 
     Args:
         draws: Draws for each chain: 1,000 unless this or `target_ess` is given.
@@ -85,7 +86,6 @@ def sample(
     conversion, include_transformed = inference_data.checked(idata_kwargs)
     rng, (pymc_model, formula) = spellings.generator(random_seed), resolve(model)
     check_keep(keep)
-    check_continuous(pymc_model)
     if formula is None and (include_response_params or not omit_offsets):
         raise TypeError(
             "omit_offsets and include_response_params are for a Bambi model. Use var_names."
@@ -95,16 +95,16 @@ def sample(
     if formula is not None and not quiet:
         bambi.announce(formula)
     with settings(), _warnings(compute_convergence_checks and not quiet):
+        priors.warn_if_misshapen(pymc_model)
         drawers = starts.drawers(pymc_model, initvals, checks.count("num_chains", num_chains))
-        example = drawers[0](0)
-        logdensity_fn = graph.logdensity(pymc_model, example)
-        variables = variables_of(pymc_model, formula, names, example, keep)
+        target = Target(pymc_model, drawers[0](0))
+        variables = variables_of(pymc_model, formula, names, target, keep)
         if return_inferencedata and keep is None:
             inference_data.rehearse(pymc_model, formula, variables, names, conversion)
-        source = starts.random(pymc_model, drawers, rng)
+        source = starts.random(pymc_model, target, drawers, rng)
         key = jax.random.key(rng.integers(2**31))
         result = sampling.sample(
-            key, logdensity_fn, source, start_per_chain=True, keep=variables, **options
+            key, target.logdensity, source, start_per_chain=True, keep=variables, **options
         )
     if formula is not None:
         formula.backend.fit = True
@@ -134,19 +134,17 @@ def resume(
     `prlmc_jax.resume`. Pass the new result to `to_inference_data` for PyMC's form.
     """
     options = spellings.translated("resume", options, draws=draws, progressbar=progressbar)
-    form, (model, formula) = record_of(result).form, resolve(model)
+    model, formula = resolve(model)
     check_keep(keep)
-    check_continuous(model)
     with settings():
-        example = starts.drawers(model, None, 1)[0](0)
-        form.check_latent(example)
+        target = _target_of_run(result, model)
         known = reported(model, None, None, include_transformed=True)
         if var_names is None and keep is None and isinstance(result.draws, dict):
             var_names = [name for name in result.draws if name in known]
         keep = variables_of(
-            model, formula, reported(model, formula, var_names, False), example, keep
+            model, formula, reported(model, formula, var_names, False), target, keep
         )
-        return sampling.resume(result, graph.logdensity(model, example), keep=keep, **options)
+        return sampling.resume(result, target.logdensity, keep=keep, **options)
 
 
 def log_evidence(
@@ -161,18 +159,29 @@ def log_evidence(
     """The log of the model's marginal likelihood, from `sample(return_inferencedata=False)`.
 
     The arguments are those of `resume`, although `var_names` and `keep` are not needed, and the
-    `options` those of `prlmc_jax.log_evidence`. A model with an improper prior is refused.
+    `options` those of `prlmc_jax.log_evidence`. PyMC's missing constants are put back. A model
+    with an improper prior, or with one whose constant is not known, is refused.
     """
-    form, (model, _) = record_of(result).form, resolve(model)
-    check_continuous(model)
-    evidence.refuse_improper(
-        [each.name for each in model.free_RVs if each.owner.op.name in _IMPROPER]
-    )
+    model, _ = resolve(model)
     with settings():
-        example = starts.drawers(model, None, 1)[0](0)
-        form.check_latent(example)
+        added, target = priors.log_mass(model), _target_of_run(result, model)
+        if target.angles != circular(model):
+            raise ValueError(
+                f"An older release made this run, and let {circular(model)} go round without end, "
+                "so its density has no integral. Sample the model again."
+            )
         key = jax.random.key(spellings.generator(random_seed).integers(2**31))
-        return evidence.log_evidence(key, result, graph.logdensity(model, example), **options)
+        found = evidence.log_evidence(key, result, target.logdensity, **options)
+    return found._replace(value=found.value - added - target.log_mass())
+
+
+def _target_of_run(result: Result, model: Any) -> Target:
+    form, example = record_of(result).form, starts.drawers(model, None, 1)[0](0)
+    # Older files have angles on the whole line, and so no more numbers than the model.
+    size = sum(example[value.name].size for value in model.continuous_value_vars)
+    target = Target(model, example, in_plane=form.layout.size != size)
+    form.check_latent(target.position(example))
+    return target
 
 
 def _warnings(are_wanted: bool) -> contextlib.AbstractContextManager[Any]:

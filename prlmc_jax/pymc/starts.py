@@ -11,6 +11,7 @@ from pymc.util import get_untransformed_name, is_transformed_name
 from prlmc_jax.driver.random_starts import RandomStarts
 from prlmc_jax.model.layout import PyTree
 from prlmc_jax.pymc import graph, trial
+from prlmc_jax.pymc.target import Target
 from prlmc_jax.runtime.anywhere import Array
 
 Values = dict[str, np.ndarray]
@@ -30,7 +31,7 @@ def drawers(model: Any, initvals: InitialValues, num_chains: int) -> list[Callab
 
 
 def random(
-    model: Any, drawers: Sequence[Callable[[int], Values]], rng: np.random.Generator
+    model: Any, target: Target, drawers: Sequence[Callable[[int], Values]], rng: np.random.Generator
 ) -> RandomStarts:
     """A start from each drawer, stacked along a first axis."""
     entropy = int(rng.integers(2**63))
@@ -38,10 +39,11 @@ def random(
     def draw(attempt: Array) -> PyTree:
         seeds = np.random.default_rng([entropy, int(attempt)]).integers(2**30, size=len(drawers))
         points = [drawer(seed) for drawer, seed in zip(drawers, seeds.tolist(), strict=True)]
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *points)
+        return target.position(jax.tree.map(lambda *leaves: np.stack(leaves), *points))
 
-    def refusal(point: Values) -> Exception:
-        terms = graph.values(model, graph.terms(model), point)(jax.device_put(point))
+    def refusal(position: Values) -> Exception:
+        point = target.point(jax.device_put(position))
+        terms = graph.values(model, graph.terms(model), target.example)(point)
         culprits = [name for name, value in terms.items() if not np.isfinite(value)]
         cause = f"log density of {culprits}" if culprits else "gradient of the log density"
         return ValueError(
@@ -60,9 +62,8 @@ def _drawer(model: Any, values: Mapping[Any, Any] | None) -> Callable[[int], Val
     plain = (get_untransformed_name(name) if is_transformed_name(name) else name for name in names)
     if unknown := [name for name in plain if name not in free]:
         raise ValueError(f"initvals has {unknown}, but the model's free variables are {free}.")
-    draw = make_initial_point_fn(
-        model=model, overrides=dict(values or {}), jitter_rvs=set(model.free_RVs)
-    )
+    continuous = {model.values_to_rvs[value] for value in model.continuous_value_vars}
+    draw = make_initial_point_fn(model=model, overrides=dict(values or {}), jitter_rvs=continuous)
 
     def drawer(seed: int) -> Values:
         try:

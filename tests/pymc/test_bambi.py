@@ -15,6 +15,7 @@ import prlmc_jax.pymc
 from prlmc_jax.pymc import model as models
 from prlmc_jax.pymc import starts
 from prlmc_jax.pymc.bambi import ordered
+from prlmc_jax.pymc.target import Target
 from prlmc_jax.results.arviz import assemble
 from tests.expect import assert_moments
 from tests.pymc.reference import moments
@@ -55,13 +56,12 @@ def test_the_reported_variables_predict_what_the_pymc_model_computes(formulas, f
     formula = bambi.Model(bambi.Formula(*formulas), DATA, family=family)
     formula.set_alias({"x": "slope"} if family == "categorical" else {"sigma": {"x": "spread"}})
     model, _ = models.resolve(formula)
-    names, point = (
-        models.reported(model, formula, None, False),
-        starts.drawers(model, None, 1)[0](0),
-    )
+    names = models.reported(model, formula, None, False)
+    point = starts.drawers(model, None, 1)[0](0)
     derived = [name for name in ("mu", "sigma", "p") if name in model.named_vars]
     assert not {*derived, "1|site_offset"} & set(names)
-    values = jax.jit(models.variables_of(model, formula, names + derived, point, None))(point)
+    variables = models.variables_of(model, formula, names + derived, Target(model, point), None)
+    values = jax.jit(variables)(point)
     draws = {name: np.asarray(values[name])[None, None] for name in names}
     labelled = pm.to_inference_data(posterior_predictive=draws, model=model)["posterior_predictive"]
     idata = assemble({"posterior": ordered(formula, xarray.Dataset(labelled.data_vars))})

@@ -14,6 +14,7 @@ from prlmc_jax.driver.starts import flatten
 from prlmc_jax.model.batching import Batching, in_rounds
 from prlmc_jax.model.potential import potential_of
 from prlmc_jax.pymc import graph, spellings, starts
+from prlmc_jax.pymc.target import Target
 
 pytestmark = pytest.mark.filterwarnings("ignore:Data in")
 
@@ -96,7 +97,7 @@ def test_starts_are_near_initvals_and_drawn_again_until_finite():
         x = pm.Normal("x")
         pm.Potential("wall", pt.switch(abs(x) > 9.5, 0, -np.inf))
     drawers = starts.drawers(model, [{"x": 10.0}, {x: -10.0}] * 8, 16)
-    source = starts.random(model, drawers, spellings.generator(0))
+    source = starts.random(model, Target(model, {"x": 0.0}), drawers, spellings.generator(0))
     layout, rows = flatten(source.draw(0), True, 16)
     potential = potential_of(graph.logdensity(model, {"x": 0.0}), layout)
     evaluate = functools.partial(in_rounds, potential, Batching(), 16)

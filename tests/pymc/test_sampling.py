@@ -244,12 +244,11 @@ def test_a_missing_model_is_explained():
         sample()
 
 
-@pytest.mark.filterwarnings("ignore:Data in")
-def test_discrete_variables_are_refused_by_name():
-    with pm.Model():
-        pm.Poisson("y", 1 + pm.Bernoulli("pick", 0.5), observed=np.ma.masked_equal([1, 9], 9))
-        with pytest.raises(ValueError, match=r"\['pick', 'y_unobserved'\] are discrete.*Mixture"):
-            sample()
+def test_a_run_with_no_draws_gives_the_reason_and_can_be_resumed(model):
+    with pytest.raises(ValueError, match=r"no draws to return.*max_rounds.*pymc.resume") as caught:
+        sample(max_rounds=5, quiet=True)
+    data = prlmc_jax.pymc.to_inference_data(prlmc_jax.pymc.resume(caught.value.result, 100))
+    assert_moments(data.posterior["mean"], Y / 2, np.sqrt(0.5))
 
 
 def test_the_number_of_devices_is_left_alone(fitted):
