@@ -115,12 +115,13 @@ def sample(
         chains = len(points)
     with models.opened(logdensity_fn, layout, args, keep, batching) as model:
         timed = functools.partial(widths.timed, model, points, target_ess)
-        split, choice = (
-            widths.split(width, chains, num_midpoints, timed),
-            Choice.of(exact, layout.dtype),
+        split = widths.split(width, chains, num_midpoints, timed)
+        plan = dataclasses.replace(
+            Plan.of(split, Choice.of(exact, layout.dtype), num_midpoints),
+            target_accept=target_accept,
+            min_warmup=min_warmup,
+            may_use_field=may_use_field,
         )
-        uses_window = choice is Choice.PICARD or num_midpoints is not None
-        plan = Plan(*split, choice, uses_window, target_accept, min_warmup, may_use_field)
         form = Form(layout, keep is None, keep, model.batching.spans_hosts)
         limits = num_draws, target_ess, max_rounds, deadline, progress, checkpoint
         job = request.make_job(form, model.stored, chains or widths.DEFAULT_CHAINS, *limits)

@@ -22,7 +22,10 @@ _OVERHEAD, _FOR_EACH_NUMBER = 3e-4, 1e-7
 
 
 def split(
-    width: Width, num_chains: int | None, num_midpoints: int | None, timed: Callable[[int], int]
+    width: Width,
+    num_chains: int | None,
+    num_midpoints: int | None,
+    timed: Callable[[int], int] = int,
 ) -> tuple[int, int]:
     """The width, and the midpoints of the Picard window, should it run.
 

@@ -7,21 +7,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 from numpyro.infer import init_to_uniform
 from numpyro.infer.mcmc import MCMCKernel
 
-from prlmc_jax.driver import stepping
-from prlmc_jax.driver.width import require_room
+from prlmc_jax.driver import width
+from prlmc_jax.driver.supply import Place, Supply
+from prlmc_jax.model.batching import Batching
 from prlmc_jax.model.forward_mode import in_forward_mode
 from prlmc_jax.model.layout import Layout, PyTree, as_position
-from prlmc_jax.model.potential import potential_of
+from prlmc_jax.model.model import opened
 from prlmc_jax.numpyro.model import Model, ModelFunctions, initialize
-from prlmc_jax.runtime import checks
-from prlmc_jax.runtime.arrays import Array, own_rules
+from prlmc_jax.runtime import checks, programs
 from prlmc_jax.runtime.streams import key_data
-from prlmc_jax.sampler.setup import Choice
-from prlmc_jax.sampler.snapshot import MOST_ROUNDS
+from prlmc_jax.warmup.state import Choice, Plan
 
 
 class KernelState(NamedTuple):
@@ -34,29 +32,29 @@ class KernelState(NamedTuple):
     accept_prob: Any
     rounds: Any
     rng_key: jax.Array
-    stepper: stepping.Stepper
+    place: Place
+    shown: Any  # `z` as rows, and a checksum of the density, by which a change in either shows
+    checksum: Any
 
 
 class PRKLMC(MCMCKernel):  # type: ignore[misc]
     """The sampler behind `prlmc_jax.sample`, to use in place of `NUTS` in NumPyro's `MCMC`.
 
-    Each step of `MCMC` is one draw. Before the first, the sampler warms up for as long as it
-    needs, and tunes itself on `num_warmup` draws of its own, or on 2,000 in all if that is more.
-    Vectorized chains share one tuning, which is quickest; other chains each find their own.
+    It warms up and draws as `sample` does, many draws at a time, and each step of `MCMC` hands one
+    of them out. Vectorized chains share one run, which is quickest; other chains each have theirs.
 
-    `diverging` marks a draw that follows a divergence. It marks every draw while the tuning has
-    not settled, a chain is frozen, or unadjusted draws seem biased far above `target_bias`, and
-    once the density looks improper or the sampler gives up.
+    `diverging` marks a draw that follows a divergence. It marks every draw if `sample` would warn
+    of anything else, and once the density looks improper or the sampler gives up.
 
     Args:
         model: A NumPyro model. Discrete latent sites are summed out, which needs funsor.
         potential_fn: Minus the log density, in place of a model. Pass `init_params` to `run`.
-        num_midpoints: Gradients for each chain in a round of warm-up or of unadjusted draws.
-        target_bias: The relative error in variance to aim for in those rounds.
+        num_midpoints: If given, warm-up uses the Picard window, with so many for each chain.
+        target_bias: The relative error in variance to aim for where there is no Metropolis step.
         max_rounds_per_draw: Give up after this many rounds without a draw, warm-up included.
         init_strategy: One of NumPyro's.
-        exact: Whether the draws have a Metropolis step, which takes one gradient for each chain.
-            By default they do, unless the log density is too coarse for one in 32 bits.
+        exact: Whether the draws have a Metropolis step. By default they do, unless the log density
+            is too coarse for one in 32 bits.
         forward_mode_differentiation: Take gradients in forward mode, as a `lax.while_loop` needs.
 
     Example:
@@ -79,7 +77,7 @@ class PRKLMC(MCMCKernel):  # type: ignore[misc]
         model: Model | None = None,
         potential_fn: Callable[[PyTree], jax.Array] | None = None,
         *,
-        num_midpoints: int = 8,
+        num_midpoints: int | None = None,
         target_bias: float = 0.02,
         max_rounds_per_draw: int = 10_000,
         init_strategy: Callable[..., Any] = init_to_uniform,
@@ -92,14 +90,15 @@ class PRKLMC(MCMCKernel):  # type: ignore[misc]
         if not callable(given):
             raise TypeError(f"model or potential_fn must be a function, but got {given!r}.")
         self.model, self._potential_fn, self._init_strategy = model, potential_fn, init_strategy
-        self._num_midpoints = checks.count("num_midpoints", num_midpoints)
+        self._num_midpoints = None
+        if num_midpoints is not None:
+            self._num_midpoints = checks.count("num_midpoints", num_midpoints)
         self._target_bias = checks.positive("target_bias", target_bias)
-        max_rounds = checks.count("max_rounds_per_draw", max_rounds_per_draw)
-        self._max_rounds = min(max_rounds, MOST_ROUNDS)
+        self._max_rounds = checks.count("max_rounds_per_draw", max_rounds_per_draw)
         self._exact = None if exact is None else checks.flag("exact", exact)
         self._forward = checks.flag("forward_mode_differentiation", forward_mode_differentiation)
         self._functions: ModelFunctions | None = None
-        self._tuned: stepping.Tuned | None = None
+        self._blocks: dict[bytes, Any] = {}
 
     @property
     def _sample_fn(self) -> Any:
@@ -114,24 +113,13 @@ class PRKLMC(MCMCKernel):  # type: ignore[misc]
         model_args: tuple[Any, ...] = (),
         model_kwargs: Mapping[str, Any] | None = None,
     ) -> KernelState:
-        """The tuned state, before any draw. A batch of keys gives a batch of chains."""
+        """The state before any draw. A batch of keys gives a batch of chains."""
         position = self._prepare(rng_key, init_params, model_args, model_kwargs or {})
         batch = _typed(rng_key).shape
         layout = Layout.of(position, len(batch))
-        plan = stepping.Plan(
-            math.prod(batch), self._num_midpoints, Choice.of(self._exact, layout.dtype)
-        )
-        require_room(plan.setup(), layout)
-        potential = self._potential(layout, model_args, model_kwargs)
-        with own_rules():
-            starts = layout.flatten(position).reshape(-1, layout.size)
-            options = self._target_bias, num_warmup, self._max_rounds
-            stepper, self._tuned = stepping.begin(
-                potential, plan, _shared_key(rng_key), starts, *options
-            )
-        zero = np.zeros(batch, layout.dtype)
-        no, rounds = np.zeros(batch, bool), np.zeros(batch, np.int32)
-        return KernelState(position, zero, no, zero, zero, rounds, rng_key, stepper)
+        zero, rows = np.zeros(batch, layout.dtype), layout.flatten(position).reshape(-1, layout.size)
+        fields = position, zero, zero > 0, zero, zero, np.zeros(batch, np.int32), rng_key
+        return KernelState(*fields, Place.first(num_warmup), rows, np.uint32(0))
 
     def sample(
         self,
@@ -142,25 +130,25 @@ class PRKLMC(MCMCKernel):  # type: ignore[misc]
         """Advance to the next draw."""
         keys = _typed(state.rng_key)
         layout = Layout.of(state.z, keys.ndim)
-        potential = self._potential(layout, model_args, model_kwargs)
-        with own_rules():
-            positions = layout.flatten(state.z).reshape(-1, layout.size)
-            stepper, draw = stepping.next_draw(
-                potential, state.stepper, _shared_key(keys), positions, self._tuned
-            )
+        if self._functions is None:
+            raise RuntimeError("The kernel has not seen its model yet. Call init before sample.")
+        logdensity_fn = self._functions.logdensity_fn(model_args, model_kwargs or {})
+        choice, count = Choice.of(self._exact, layout.dtype), math.prod(keys.shape)
+        plan = Plan.of(width.split(None, count, self._num_midpoints), choice, self._num_midpoints)
+        with opened(logdensity_fn, layout, (), None, Batching()) as model:
+            width.require_room(model, plan.width)
+            rows = layout.flatten(state.z).reshape(count, -1)
+            checksum = programs.checksum(model.potential)
+            is_stale = (rows != state.shown).any() | (checksum != state.checksum)
+            supply = Supply(self._blocks, model, plan, self._target_bias, self._max_rounds)
+            key = key_data(keys.reshape(-1)[0])
+            place, draw, rounds = supply.next(state.place, key, rows, is_stale)
             # A leaf of a narrower type is rounded, which must not pass for a change.
-            stepper = stepper._replace(shown=layout.join(layout.split(draw.position)))
+            shown = layout.join(layout.split(draw.position))
         draw = jax.tree.map(lambda part: part.reshape(keys.shape + part.shape[1:]), draw)
-        return KernelState(
-            z=layout.unflatten(draw.position),
-            potential_energy=-draw.logdensity,
-            diverging=draw.diverging,
-            step_size=draw.step_size,
-            accept_prob=draw.acceptance,
-            rounds=jnp.broadcast_to(stepper.run.rounds, keys.shape),
-            rng_key=state.rng_key,  # Each round folds its own number into the key.
-            stepper=stepper,
-        )
+        fields = layout.unflatten(draw.position), -draw.logdensity, *draw[2:]
+        rounds = jnp.broadcast_to(rounds, keys.shape)
+        return KernelState._make([*fields, rounds, state.rng_key, place, shown, checksum])
 
     def postprocess_fn(
         self, model_args: tuple[Any, ...], model_kwargs: Mapping[str, Any] | None
@@ -175,14 +163,7 @@ class PRKLMC(MCMCKernel):  # type: ignore[misc]
         return f"{state.rounds} rounds, step size {state.step_size:.2e}"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_functions": None, "_tuned": None}
-
-    def _potential(
-        self, layout: Layout, args: tuple[Any, ...], kwargs: Mapping[str, Any] | None
-    ) -> Partial:
-        if self._functions is None:
-            raise RuntimeError("The kernel has not seen its model yet. Call init before sample.")
-        return potential_of(self._functions.logdensity_fn(args, kwargs or {}), layout)
+        return {**self.__dict__, "_functions": None, "_blocks": {}}
 
     def _prepare(
         self,
@@ -207,7 +188,6 @@ class PRKLMC(MCMCKernel):  # type: ignore[misc]
             self._init_strategy,
             args,
             kwargs,
-            num_midpoints=self._num_midpoints,
             forward_mode_differentiation=self._forward,
         )
         if init_params is not None:
@@ -221,11 +201,6 @@ class PRKLMC(MCMCKernel):  # type: ignore[misc]
                 )
             position = given
         return jax.tree.map(jnp.asarray, as_position(position))
-
-
-def _shared_key(keys: jax.Array) -> Array:
-    """The data of the first chain's key, which serves all that are vectorized."""
-    return key_data(_typed(keys).reshape(-1)[0])
 
 
 def _typed(keys: jax.Array) -> jax.Array:

@@ -1,6 +1,5 @@
 """A NumPyro model as an unconstrained log density, a start, and the way back to its sites."""
 
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -9,15 +8,16 @@ from numpyro import handlers
 from numpyro.infer.util import constrain_fn, potential_energy
 
 from prlmc_jax.driver.starts import flatten
-from prlmc_jax.model.batching import Batching, in_rounds
+from prlmc_jax.model import angles as plane
+from prlmc_jax.model.batching import Batching
 from prlmc_jax.model.forward_mode import in_forward_mode
 from prlmc_jax.model.layout import PyTree
-from prlmc_jax.model.potential import LogDensity, potential_of
-from prlmc_jax.numpyro import angles, partly_observed, starts
+from prlmc_jax.model.model import opened
+from prlmc_jax.model.potential import LogDensity
+from prlmc_jax.numpyro import angles, discrete, edges, partly_observed, starts
 from prlmc_jax.numpyro.sites import FixedKey, Kind, Sites, sites_of
 from prlmc_jax.numpyro.sites import Model as Model
 from prlmc_jax.runtime import checks
-from prlmc_jax.runtime.arrays import own_rules
 
 
 class ModelFunctions(NamedTuple):
@@ -39,21 +39,16 @@ def initialize(
     args: tuple[Any, ...],
     kwargs: Mapping[str, Any],
     *,
-    num_midpoints: int = 1,
     forward_mode_differentiation: bool = False,
 ) -> tuple[PyTree, ModelFunctions]:
-    """An unconstrained start, or one for each of a batch of keys, and the model's functions.
-
-    The starts are checked in rounds as wide as the sampler's, so that the two share a program.
-    """
+    """An unconstrained start, or one for each of a batch of keys, and the model's functions."""
     sites = sites_of(model, tuple(args), dict(kwargs))
     functions = functions_of(sites, forward_mode_differentiation)
     source = starts.random(keys.reshape(-1)[0], keys.size, sites, init_strategy, args, kwargs)
     layout, rows = flatten(source.first, True, None)
-    potential = potential_of(functions.logdensity_fn(args, kwargs), layout)
-    with own_rules():
-        evaluate = functools.partial(in_rounds, potential, Batching(), keys.size * num_midpoints)
-        rows, _ = source.finite(evaluate, rows, reads=potential)
+    with opened(functions.logdensity_fn(args, kwargs), layout, (), None, Batching()) as found:
+        if not (checks.is_inside_transformation() or found.is_traced or checks.is_traced(rows)):
+            rows = source.finite(found.target(len(rows)).evaluate, rows)
     partly_observed.announce(sites, args, kwargs)
     return layout.unflatten(rows.reshape(*keys.shape, -1)), functions
 
@@ -62,35 +57,34 @@ def functions_of(sites: Sites, forward_mode_differentiation: bool) -> ModelFunct
     """They hold no data, and so serve any arguments that give the same sites."""
     checks.flag("forward_mode_differentiation", forward_mode_differentiation)
     circular, masked = angles.find(sites), partly_observed.find(sites)
-    sums_out = bool(sites.of_kind(Kind.DISCRETE))
-    model = FixedKey(sites.model)
-    model = _enumerated(model, sites) if sums_out else model
+    summed = sites.of_kind(Kind.DISCRETE)
+    wrapped, at_edges = angles.wrapped(sites), edges.find(sites)
+
+    def placed(position: PyTree) -> tuple[Model, dict[str, jax.Array]]:
+        """The model with the sites that we map ourselves filled in, and the values of the rest."""
+        values = plane.from_plane(position, circular)
+        model = handlers.substitute(FixedKey(sites.model), {n: values.pop(n) for n in wrapped})
+        model = edges.evaluated(model, {name: values.pop(name) for name in at_edges})
+        return discrete.enumerated(model, sites) if summed else model, values
 
     def potential(*args: Any, **kwargs: Any) -> Callable[[PyTree], jax.Array]:
         def energy(position: PyTree) -> Any:
-            values = angles.from_plane(position, circular)
+            model, values = placed(position)
             with handlers.trace() as trace:
-                total = potential_energy(model, args, kwargs, values, enum=sums_out)
-            total += angles.potential(position, circular)
+                total = potential_energy(model, args, kwargs, values, enum=bool(summed))
+            total += plane.potential(position, circular)
             return total + partly_observed.potential(position, trace, masked)
 
         return in_forward_mode(energy) if forward_mode_differentiation else energy
 
     def constrain(*args: Any, **kwargs: Any) -> Callable[[PyTree], PyTree]:
         def constrained(position: PyTree) -> PyTree:
-            values = angles.from_plane(position, circular)
+            model, values = placed(position)
             values = constrain_fn(model, args, kwargs, values, return_deterministic=True)
+            values = {name: value for name, value in values.items() if name not in summed}
+            values |= plane.from_plane({name: position[name] for name in wrapped}, wrapped)
             return partly_observed.filled(values, masked)
 
         return constrained
 
     return ModelFunctions(potential, constrain)
-
-
-def _enumerated(model: Model, sites: Sites) -> Any:
-    from numpyro.contrib.funsor import config_enumerate, enum
-
-    if isinstance(sites.model, enum):
-        return model
-    dims = [plate.dim for site in sites.by_name.values() for plate in site.plates]
-    return enum(config_enumerate(model), min(dims, default=0) - 1)

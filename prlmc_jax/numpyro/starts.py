@@ -17,7 +17,7 @@ from prlmc_jax.model.layout import Layout, PyTree
 from prlmc_jax.numpyro import angles
 from prlmc_jax.numpyro.sites import Sites, Trace, any_trace
 from prlmc_jax.runtime import programs, streams
-from prlmc_jax.runtime.arrays import Array, fetch, integer, own_rules
+from prlmc_jax.runtime.arrays import Array, fetch, own_rules
 
 
 def random(
@@ -38,29 +38,26 @@ def random(
     run = functools.partial(any_trace, sites.model, args, kwargs, init_strategy=strategy)
     data, layout = streams.key_data(key), Layout.of(sites.unconstrained)
 
-    def uniform(stream: Array) -> PyTree:
+    def uniform(attempt: int) -> PyTree:
         # An unscaled predictor overflows at all but tiny weights, so odd attempts close in on zero.
-        attempt = streams.STARTS - stream
         radius = strategy.keywords.get("radius", 2) * 0.5 ** (attempt % 2 * attempt)
-        return layout.unflatten(radius * streams.uniform(data, stream, (count, layout.size)))
+        like = np.zeros((count, layout.size), layout.dtype)
+        return layout.unflatten(radius * streams.uniform(data, attempt, like))
 
-    values: Callable[[Array], PyTree] = uniform
+    values: Callable[[int], PyTree] = uniform
     if strategy.func is not init_to_uniform:
-        like = jax.eval_shape(streams.key_of, data, integer(0))
-        staged = tracing.stage(lambda key: _unconstrained(run(key), sites), like)
-        values = functools.partial(programs.call, _for_each, staged, data, np.arange(count))
+        staged = tracing.stage(lambda key: _unconstrained(run(key), sites), key)
+        values = functools.partial(programs.call, _for_each, staged, key, np.arange(count))
 
     @own_rules()
-    def draw(attempt: Array) -> PyTree:
-        return angles.to_plane(fetch(values(streams.STARTS - attempt)), angles.find(sites))
+    def draw(attempt: int) -> PyTree:
+        return angles.to_plane(fetch(values(attempt)), sites)
 
     return RandomStarts(draw, lambda _: RuntimeError(_explanation(run(0))))
 
 
-def _for_each(
-    start: Callable[[Array], PyTree], data: Array, chains: Array, stream: Array
-) -> PyTree:
-    key = streams.key_of(data, stream)
+def _for_each(start: Callable[[Any], PyTree], key: Any, chains: Array, attempt: int) -> PyTree:
+    key = jax.random.fold_in(key, attempt)
     return lax.map(lambda chain: start(jax.random.fold_in(key, chain)), chains)
 
 

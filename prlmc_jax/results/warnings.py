@@ -35,7 +35,7 @@ def messages(record: Record, diagnostics: Diagnostics) -> list[str]:
     report = _Report(record, jax.device_get(diagnostics))
     if record.ending == Ending.HOPELESS:
         return [report.hopeless()]
-    faults = report.rejections() if record.is_exact else report.biases()
+    faults = [*report.repeats()] or report.divergences() if record.is_exact else report.biases()
     notes = (note.text for note in record.notes if note.is_fault)
     return [
         *report.precision(),
@@ -45,6 +45,15 @@ def messages(record: Record, diagnostics: Diagnostics) -> list[str]:
         *report.mixing(),
         *notes,
     ]
+
+
+def is_unsound(record: Record, diagnostics: Diagnostics) -> bool:
+    """Whether all its draws are in doubt. A run that is short, or diverges here and there, is not."""
+    if record.ending in (Ending.HOPELESS, Ending.NOT_MIXING):
+        return True
+    report = _Report(record, diagnostics)
+    faults = report.repeats() if record.is_exact else report.biases()
+    return any([*report.precision(), *report.modes(), *faults, *report.mixing()])
 
 
 def notices(record: Record) -> list[str]:
@@ -135,7 +144,7 @@ class _Report:
                 "the draws miss or misweight some. Those of a new run with exact draws will."
             )
 
-    def rejections(self) -> Iterator[str]:
+    def repeats(self) -> Iterator[str]:
         """An exact kernel has no bias, but it may fail to enter a region, or to leave one."""
         kept, draws = self.kept, self.record.draws
         repeats = np.diff(draws.logdensity) == 0
@@ -152,7 +161,10 @@ class _Report:
                 f"{lengths.max()} times. It met a region that is too stiff for the step, which the "
                 f"other chains may be missing. {_REPARAMETERISE}."
             )
-        elif bias.too_many(kept, kept.divergences - kept.exits) > 1:
+
+    def divergences(self) -> Iterator[str]:
+        kept = self.kept
+        if bias.too_many(kept, kept.divergences - kept.exits) > 1:
             yield (
                 f"There were {kept.divergences - kept.exits:.0f} divergences, so the chains may be "
                 f"missing a region that is too stiff for the step. {_REPARAMETERISE}."

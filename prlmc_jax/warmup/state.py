@@ -58,6 +58,10 @@ class Plan:
     min_warmup: int = 0
     may_use_field: bool = True
 
+    @classmethod
+    def of(cls, split: tuple[int, int], choice: Choice, given_midpoints: int | None) -> "Plan":
+        return cls(*split, choice, choice is Choice.PICARD or given_midpoints is not None)
+
     def kernel(self, is_exact: Any) -> Kernel:
         if is_exact:
             return WalkerKernel(self.width)
