@@ -13,7 +13,6 @@ from prlmc_jax.model.layout import Layout
 from prlmc_jax.model.potential import potential_of
 from prlmc_jax.transport import frame
 from tests.expect import equations
-from tests.models import no_bend
 
 KEY = jax.random.key(0)
 PASSES_ON = re.compile(r"stablehlo\.(constant|convert)|func\.func|call @")

@@ -14,7 +14,6 @@ import scipy.stats
 
 from tests.expect import assert_moments
 from tests.marks import some_long
-from tests.models import no_bend
 from tests.pymc.conftest import no_compiling  # noqa: F401  A fixture that applies itself.
 
 ROOT = Path(__file__).parents[1]

@@ -17,7 +17,7 @@ from prlmc_jax.results.convergence import ess_of_mean
 from prlmc_jax.results.result import from_record, record_of
 from tests import densities
 from tests.expect import ERRORS, assert_law, assert_moments
-from tests.models import DATA, KEY, logdensity, no_bend, sample
+from tests.models import DATA, KEY, logdensity, sample
 
 
 @pytest.fixture(scope="module")
@@ -225,7 +225,6 @@ def test_devices_give_the_same_draws():
 
 
 @pytest.mark.long
-@no_bend()
 def test_under_jit_either_kernel_draws_and_modes_are_held():
     """In 32 bits one program holds both kernels, and the density picks one."""
 

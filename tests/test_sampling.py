@@ -20,7 +20,7 @@ from prlmc_jax import SamplingWarning
 from prlmc_jax.driver import starts
 from tests import densities
 from tests.expect import assert_law, assert_moments, compilations
-from tests.models import DATA, KEY, START, logdensity, no_bend, sample
+from tests.models import DATA, KEY, START, logdensity, sample
 
 
 @pytest.fixture(scope="module")
@@ -103,7 +103,6 @@ def test_max_rounds_ends_any_run_with_a_warning(limit):
     assert np.isfinite(result.draws["mean"]).all()
 
 
-@no_bend()
 def test_the_whole_call_works_under_jit_and_vmap(capfd):
     def call(key, data, progress=True):
         return prlmc_jax.sample(key, logdensity, START, args=(data,), progress=progress)
@@ -275,7 +274,6 @@ def test_any_pytree_survives_flattening(tree):
 
 @settings(max_examples=3, derandomize=True, deadline=None, database=None)
 @given(TREES)
-@no_bend()
 def test_draws_keep_the_structure_and_types_of_the_position(tree):
     draws = jax.eval_shape(
         lambda key: prlmc_jax.sample(key, standard_normal, tree, num_draws=7).draws, KEY

@@ -14,6 +14,7 @@ from prlmc_jax.driver.random_starts import RandomStarts
 from prlmc_jax.driver.request import Job
 from prlmc_jax.driver.stopping import Judge
 from prlmc_jax.driver.store import Store
+from prlmc_jax.explore.starts import BadStart
 from prlmc_jax.model.evaluator import Evaluator
 from prlmc_jax.model.target import Target
 from prlmc_jax.results.record import Ending, Record
@@ -23,7 +24,6 @@ from prlmc_jax.sampler import history as histories
 from prlmc_jax.sampler.kernel import Draw
 from prlmc_jax.sampler.rounds import Chains, Round
 from prlmc_jax.warmup import update
-from prlmc_jax.warmup.modes import BadStart
 from prlmc_jax.warmup.state import Phase, State
 
 # Rounds are taken in blocks, between which their results are sorted. That changes no draw.

@@ -57,8 +57,10 @@ class Judge:
             self._suspects = self._suspects[: _NUM_SUSPECTS * (len(found) > 2 * _NUM_SUSPECTS)]
         if ess >= target:
             return Ending.FINISHED
-        if not any(convergence.varies(leaf).any() for leaf in store.by_walker().position):
-            return Ending.NOT_MIXING if store.counts.min() and ess == 0 else None
+        positions, logdensities, *_ = store.by_walker()
+        is_still = not any(convergence.varies(part).any() for part in [logdensities, *positions])
+        if is_still and store.counts.min():
+            return Ending.NOT_MIXING
         # Aim a little short of what the ESS so far predicts, since it is noisy.
         growth, count = min(1.0, 0.7 * (target / ess - 1)) if ess > 0 else 1.0, store.num_draws
         if self._job.bytes_of(self._job.num_chains * count * (1 + growth)) > memory.limit():

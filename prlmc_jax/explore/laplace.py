@@ -6,22 +6,24 @@ Laplace's approximation.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from prlmc_jax.explore import hessian
 from prlmc_jax.explore.lbfgs import Descents
 from prlmc_jax.explore.probe import Probe
+from prlmc_jax.explore.tangent import Tangent
 from prlmc_jax.model.layout import epsilon
 from prlmc_jax.model.point import Point, rounding
 from prlmc_jax.runtime.arrays import Array
+from prlmc_jax.transport import affine as affines
 from prlmc_jax.transport.affine import Affine
 
 LEAD = 50.0
 """Nats for each coordinate, which is more than a funnel's neck can offer."""
 
-_MOST_HESSIANS = 40
+_MOST_HESSIANS, _MOST_STEPS = 40, 12
 _MOST_IDLE = 12  # Hessians at one place: enough for a flat direction to run away
 _FEWEST_TRIALS = 16  # along a line
 _AT_MODE = 0.3  # A gradient in the map's coordinates is the distance to the mode, in sds.
@@ -31,17 +33,23 @@ _DEPTH = 0.2
 _REACH = 1.65  # A Hessian that changes no width by more than this factor confirms the map.
 _RETREAT = 1.5  # a step in the user's units, in which a log scale is of order one
 _MOST_RETREATS = 10
+_FEW_HESSIAN_ROUNDS = 8
 
 
 class Optimum(NamedTuple):
     """A place where chains could start, at the center of an affine map."""
 
-    affine: Affine
+    affine: Any  # an `Affine`, or a `Tangent` that stands in for one
     value: Array
     gradient: Array
     mass: float  # its logarithm
     is_peak: bool  # whether the descent ends there, if only at a bound
     is_sure: bool = False  # whether gradients confirm the map. Noisy values can fake a spike.
+
+    @property
+    def is_measured(self) -> bool:
+        """Whether its map is from a Hessian of its own."""
+        return isinstance(self.affine, Affine)
 
     def peak(self) -> tuple[Array, Array]:
         """The position and the potential after one more step of Newton's, if that is short."""
@@ -55,15 +63,20 @@ class Optimum(NamedTuple):
         return self.mass - other.mass - _DEPTH * depth
 
 
-def climb(probe: Probe, point: Point, affine: Affine, others: Descents) -> tuple[Optimum, Descents]:
+def climb(probe: Probe, point: Point, affine: Affine | Tangent, others: Descents) -> tuple[Optimum, Descents]:
     """The best optimum on the way from a point, with a first guess at the widths there.
 
     The `others` descend in the same rounds, and the climb takes over from one that is far ahead.
     """
+    if isinstance(affine, Tangent):  # Its shape is known, so the highest point is the best.
+        point, others = _descend(probe, affine, point, others, _MOST_STEPS)
+        there, mass = affine._replace(center=point.position), -float(point.value)
+        return Optimum(there, *point[1:], mass, _is_at_mode(affine, point)), others
     best, setbacks, idle = None, 0, 0
     for count in range(_MOST_HESSIANS):
         if count:
-            point, others = _descend(probe, affine, point, others)
+            # L-BFGS may take twice the rounds of a Hessian, by when a new one is worth its cost.
+            point, others = _descend(probe, affine, point, others, 2 + 2 * hessian.num_rounds(affine, probe))
         if (others.point.value < point.value - LEAD * len(point.position)).any():
             point = others.point.at(others.point.value.argmin())
         is_idle = count and abs(affine.coordinates(point.position)).max() < 1e-3
@@ -80,6 +93,17 @@ def climb(probe: Probe, point: Point, affine: Affine, others: Descents) -> tuple
             break
     assert best is not None
     return best, others
+
+
+def measured_at(probe: Probe, optimum: Optimum) -> Affine:
+    """A map from the Hessian there."""
+    center, is_dense = optimum.affine.center, len(optimum.gradient) <= _FEW_HESSIAN_ROUNDS * probe.width
+    affine = affines.unit(center, probe.uniform(affines.LOW_RANK, center), is_dense)
+    affine = affine._replace(scale=np.fmin(optimum.affine.precisions**-0.5, optimum.affine.scale))
+    point = probe(center[None]).at(0)
+    for _ in range(2):
+        affine = hessian.measured(probe, affine, point, 0 * center)[0]
+    return affine
 
 
 def retreat(probe: Probe, optimum: Optimum) -> Optimum:
@@ -109,16 +133,13 @@ def has_run_away(widths: Array, values: Array) -> bool:
 
 
 def _descend(
-    probe: Probe, affine: Affine, point: Point, others: Descents
+    probe: Probe, affine: Affine | Tangent, point: Point, others: Descents, most_rounds: int
 ) -> tuple[Point, Descents]:
-    """L-BFGS from Newton's step, with many trials along each line.
-
-    It may take twice the rounds of a Hessian, by when a new one is worth its cost.
-    """
+    """L-BFGS from Newton's step, with many trials along each line."""
     own = Descents.starting(point.at(None), np.nan_to_num(-affine.metric(point.gradient))[None])
     rounds = probe.rounds_for(_FEWEST_TRIALS + len(others.idle))
     count = rounds * probe.width - len(others.idle)
-    for _ in range(2 + 2 * hessian.num_rounds(affine, probe) // rounds):
+    for _ in range(max(most_rounds // rounds, 2)):
         if _is_at_mode(affine, point):
             break
         found = probe(np.vstack([own.trials(count)[0], others.trials(1)[:, 0]]))
@@ -130,8 +151,9 @@ def _descend(
     return point, others
 
 
-def _is_at_mode(affine: Affine, point: Point) -> bool:
-    return bool(abs(affine.gradient(point.gradient)).max() < _AT_MODE)
+def _is_at_mode(affine: Affine | Tangent, point: Point) -> bool:
+    slope = affine.gradient(point.gradient)
+    return bool(abs(slope).max() < _AT_MODE and slope @ slope < 2 + len(slope) / 500)
 
 
 def _measured(probe: Probe, guess: Affine, point: Point, slope: Array) -> tuple[Optimum, bool]:

@@ -26,12 +26,11 @@ class Probe:
         """So many rows of numbers in ±1."""
         return self.rng.uniform(-1, 1, (count, len(like))).astype(like.dtype)
 
-    def holding(self, is_held: Array, center: Array, sds: Array) -> "Probe":
-        """The model with some coordinates fixed at the `center`. A Gaussian takes their place."""
+    def holding(self, is_held: Array, center: Array) -> "Probe":
+        """The model with some coordinates put back to the `center`, wherever they are tried."""
 
         def evaluate(rows: Array) -> Point:
-            _, values, gradients = self.evaluate(np.where(is_held, center, rows))
-            z = (rows - center) / sds * is_held
-            return Point(rows, values + np.vecdot(z, z) / 2, np.where(is_held, z / sds, gradients))
+            found = self.evaluate(np.where(is_held, center, rows))
+            return found._replace(gradient=np.where(is_held, 0, found.gradient))
 
         return Probe(evaluate, self.width, self.rng)

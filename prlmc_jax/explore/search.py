@@ -10,6 +10,8 @@ from prlmc_jax.explore import basins, laplace, sweep, symmetry
 from prlmc_jax.explore.laplace import Optimum
 from prlmc_jax.explore.lbfgs import Descents
 from prlmc_jax.explore.probe import Probe
+from prlmc_jax.explore.starts import num_descents
+from prlmc_jax.explore.tangent import Tangent
 from prlmc_jax.model.point import Point
 from prlmc_jax.runtime.arrays import Array
 from prlmc_jax.transport.affine import Affine
@@ -27,17 +29,12 @@ _SPARE_CLIMBS = 3  # that may find no mode
 _PATIENCE, _MOST_SWEEPS = 3, 8  # Once there is a second peak, so many sweeps must find no new mode.
 
 
-def num_descents(size: int, width: int) -> int:
-    """Half of a round, as far as their memory allows."""
-    return max(min(max(width // 2, 16), 64, 2**16 // size), 2)
-
-
 class Search:
     """It climbs from a `start`, and if that ends on a peak, looks for others."""
 
-    def __init__(self, probe: Probe, start: Point, guess: Affine, descents: Descents) -> None:
+    def __init__(self, probe: Probe, start: Point, guess: Affine | Tangent, descents: Descents) -> None:
         first, self._descents = laplace.climb(probe, start, guess, descents)
-        self.optima, self.is_ridge = [first], False
+        self.optima, self.is_ridge, self.has_met_funnel = [first], False, not first.is_peak
         self._probe, self._spare_climbs = probe, _SPARE_CLIMBS
         self._relabellings: list[Array] = []
 
@@ -52,7 +49,7 @@ class Search:
     @property
     def is_crowded(self) -> bool:
         """Whether it ran out of room while it was still finding modes."""
-        return len(self.optima) >= _MOST_OPTIMA and self._weights()[-4:].sum() > 10 * NEGLIGIBLE
+        return self._num_modes() >= _MOST_OPTIMA and self._weights()[-4:].sum() > 10 * NEGLIGIBLE
 
     def look_around(self) -> None:
         """Send out descents for as long as they find modes."""
@@ -61,16 +58,18 @@ class Search:
         for _ in range(_MOST_SWEEPS):
             if not self._may_climb():
                 break
-            before, best = (self._weights() >= NEGLIGIBLE).sum(), self.best
+            before, best = self._num_modes(), self.best
             points, slab = sweep.swept(self._probe, self.optima, best)
-            groups = [self._descents, sweep.towards_modes(best, points.at(np.s_[: count // 2]))]
-            groups += [sweep.displaced(self._probe, best, count // 2)] if size > 8 else []
+            dips = sweep.scanned(self._probe, self.optima, best, points)
+            points = Point.joined([dips.at(np.s_[: count // 2]), points.at(np.s_[: count // 2])])
+            groups = [self._descents, sweep.towards_modes(best, points)]
+            groups += [sweep.displaced(self._probe, best, max(count // 2, 3))] if size > 8 else []
             self._descents = Descents.joined(groups)
             self._follow()
-            idle = 0 if (self._weights() >= NEGLIGIBLE).sum() > before else idle + 1
+            idle = 0 if self._num_modes() > before or self.best.lead(best) > 1 else idle + 1
             # Few copies of a mixture's mode may not show all its labels.
             is_rugged = len(self.optima) > 1 or 0 < 4 * len(self._relabellings) < count
-            if idle >= (_PATIENCE if is_rugged else 1):
+            if idle >= (_PATIENCE if is_rugged and before < _MOST_OPTIMA else 1):
                 break
         self.optima += [slab] if slab else []
         self._merge_ridge()
@@ -126,14 +125,20 @@ class Search:
         """Climb from a point, and note the optimum if it is new."""
         best, guess = self.best, self.best.affine._replace(center=point.position)
         found, self._descents = laplace.climb(self._probe, point, guess, self._descents)
-        if not found.is_peak:  # It may be the neck of a known mode, and counts only if it is better.
+        same = [i for i, each in enumerate(self.optima) if basins.is_same(each, found)]
+        if same and not best.is_measured:
+            self.optima[same[0]] = min(self.optima[same[0]], found, key=lambda each: each.value)
+        elif not (found.is_peak or (not found.is_measured and found.lead(best) > np.log(NEGLIGIBLE))):  # It may be the neck of a known mode, and counts only if it is better.
             self.optima = [found] if found.lead(best) > 0.5 else self.optima
-        elif any(basins.is_same(each, found) for each in self.optima):
+            self.has_met_funnel |= found.lead(best) > np.log(NEGLIGIBLE)
+        elif same:
             pass
         elif self._are_relabellings(*(part[None] for part in found.peak()))[0]:
             return
         else:
             self.optima.append(found)
+            if found.lead(best) > -np.log(NEGLIGIBLE):  # The search has only now begun.
+                self.optima, self._spare_climbs = self.optima[-MOST_MODES:], _SPARE_CLIMBS
             if found.lead(best) > np.log(NEGLIGIBLE):
                 return
         self._spare_climbs -= 1
@@ -152,11 +157,19 @@ class Search:
         return np.isin(np.arange(len(values)), list(found))
 
     def _may_climb(self) -> bool:
-        best, has_room = self.best, self._spare_climbs > 0 and len(self.optima) < _MOST_OPTIMA
-        return has_room and best.is_peak and not laplace.has_run_away(best.affine.scale, best.value)
+        best = self.best
+        is_spent = self._spare_climbs < -_MOST_OPTIMA
+        return (best.is_peak or not best.is_measured) and not (is_spent or laplace.has_run_away(best.affine.scale, best.value))
 
     def _is_low(self, values: Array) -> Array:
-        return values < self.best.value + _MARGIN + len(self.best.gradient)
+        """The more climbs have found nothing of weight, the higher a peak must be to get one."""
+        margin = _MARGIN + len(self.best.gradient) if self._spare_climbs > 0 else -np.log(NEGLIGIBLE)
+        if self._spare_climbs <= -_SPARE_CLIMBS or self._num_modes() >= _MOST_OPTIMA:
+            margin = -1
+        return values < self.best.value + margin
+
+    def _num_modes(self) -> int:
+        return int((self._weights() >= NEGLIGIBLE).sum())
 
     def _weights(self) -> Array:
         masses = np.array([optimum.mass for optimum in self.optima])

@@ -9,16 +9,15 @@ from prlmc_jax.explore import basins
 from prlmc_jax.explore.laplace import Optimum
 from prlmc_jax.explore.lbfgs import Descents
 from prlmc_jax.explore.probe import Probe
+from prlmc_jax.explore.starts import SCATTER
 from prlmc_jax.model.point import Point
 from prlmc_jax.runtime.arrays import Array
-
-SCATTER = 2.0
-"""The range of Stan's and NumPyro's starts."""
 
 _NUM_POINTS, _NUM_CROSSED = 64, 16
 _WIDENING, _MOST_WIDENINGS = 2.2, 3
 _PLAUSIBLE = 25.0  # nats above the best mode, and one more for each coordinate
 _HELD_STEPS = 2
+_NEARLY_LONE, _MOST_LINES, _NUM_SCANNED = 2, 2, 128
 _FEW = 8  # In up to so many coordinates a lattice leaves smaller gaps than chance does.
 
 
@@ -29,12 +28,14 @@ def swept(probe: Probe, optima: Sequence[Optimum], best: Optimum) -> tuple[Point
     is outside it. Those where the density is still plausible then move further out. It may take
     very long to evaluate elsewhere, as an ODE's does.
     """
-    center, scale, _, _ = best.affine
+    center, scale = best.affine.center, best.affine.scale
     middle = np.where(abs(center) > SCATTER, center, 0)
     offsets = SCATTER * scale.clip(min=1) * _spread(probe, center)
     is_moved = subsets(probe, best, _NUM_POINTS) | (len(center) <= _FEW)
+    is_moved[::3] = True
     last = probe(np.where(is_moved, middle + offsets, center))
-    found, slab = [last], _slab(best, last, basins.are_explained(optima, last))
+    found = [last]
+    slab = _slab(best, last, basins.are_explained(optima, last)) if best.is_measured else None
     for count in range(_MOST_WIDENINGS):
         is_plausible = last.value < best.value + _PLAUSIBLE + len(center)
         # A density that is just what its Gaussians say is harmless a little further out.
@@ -48,19 +49,47 @@ def swept(probe: Probe, optima: Sequence[Optimum], best: Optimum) -> tuple[Point
         last = found[-1].at(np.s_[: len(rows)])
     points = Point.joined(found)
     news = points.at(points.is_finite() & ~basins.are_explained(optima, points))
-    return news.at(news.value.argsort()), slab
+    news = news.at(news.value.argsort())
+    # Those that keep most of the best mode are the lowest, and must not crowd out the rest.
+    is_fresh = (news.position != center).mean(axis=1) > 0.5
+    ranks = np.where(is_fresh, is_fresh.cumsum(), (~is_fresh).cumsum())
+    return news.at(ranks.argsort(stable=True)), slab
+
+
+def scanned(probe: Probe, optima: Sequence[Optimum], best: Optimum, swept: Point) -> Point:
+    """The unexplained dips on lines through the best mode, the lowest first.
+
+    The lines are along coordinates, such as a frequency, in which the sweep has met a barrier. The
+    basins there can be far too narrow for scattered points to hit.
+    """
+    center, moves = best.affine.center, swept.position - best.affine.center
+    is_lone = np.count_nonzero(moves, axis=1, keepdims=True) <= _NEARLY_LONE
+    barriers = (is_lone & (moves * swept.gradient < -1)).sum(axis=0)
+    found = [swept.at(np.s_[:0])]
+    for axis in np.argsort(-barriers)[: min(np.count_nonzero(barriers), _MOST_LINES)]:
+        rows, reach = np.tile(center, (_NUM_SCANNED, 1)), SCATTER + min(abs(center[axis]), SCATTER)
+        places = (np.arange(_NUM_SCANNED) + probe.rng.random()) / _NUM_SCANNED
+        rows[:, axis] = center[axis] * (abs(center[axis]) > SCATTER) + reach * (2 * places - 1)
+        line = probe(rows)
+        turns = np.flatnonzero((line.gradient[:-1, axis] < 0) & (line.gradient[1:, axis] > 0))
+        found.append(line.at(turns + (line.value[turns + 1] < line.value[turns])))
+    dips = Point.joined(found)
+    dips = dips.at(dips.is_finite() & (basins.nearest(optima, dips.position)[1] > basins.JOINED))
+    return dips.at(dips.value.argsort())
 
 
 def subsets(probe: Probe, best: Optimum, count: int) -> Array:
     """For each of so many rows, which coordinates to move: from one to all of them.
 
-    Modes mostly differ in a few parameters that bear on all the data, and that are therefore narrow.
+    Modes mostly differ in a few parameters that bear on all the data, and are therefore narrow,
+    or in those that are unlike most others in width.
     """
-    _, scale, basis, stretch = best.affine
-    precisions = abs(1 + basis**2 @ (stretch**-2.0 - 1)) / scale**2  # given the other coordinates
-    ranks = (-precisions).argsort().argsort()
-    keys = probe.rng.exponential(size=(count, len(scale))) * (2 + ranks) ** 1.5
-    sizes = np.round(len(scale) ** np.linspace(0, 1, count) ** 3)
+    order = (-best.affine.precisions).argsort()
+    logs = np.pad(np.log(best.affine.precisions[order]), _FEW, constant_values=(np.inf, -np.inf))
+    rarity = (logs[: -2 * _FEW] - logs[_FEW:-_FEW], logs[_FEW:-_FEW] - logs[2 * _FEW :])
+    ranks = np.minimum(np.arange(len(order)), 2 + (-np.minimum(*rarity)).argsort().argsort())[order.argsort()]
+    keys = probe.rng.exponential(size=(count, len(ranks))) * (2 + ranks) ** 1.5
+    sizes = np.round(len(ranks) ** np.linspace(0, 1, count) ** 3)
     return keys.argsort(axis=1).argsort(axis=1) < sizes[:, None]
 
 
@@ -69,11 +98,13 @@ def displaced(probe: Probe, best: Optimum, count: int) -> Descents:
 
     Those are held for some steps, since the others still suit the best mode and would pull them back.
     """
-    center, is_moved = best.affine.center, subsets(probe, best, count + count // 2)[:count]
-    rows = np.where(is_moved, SCATTER * probe.uniform(count, center), center)
+    center, is_moved = best.affine.center, subsets(probe, best, count + count // 2)[: count - 2]
+    rows = np.where(is_moved, SCATTER * probe.uniform(count - 2, center), center)
     rows[1::4] = np.where(is_moved[1::4], -center, center)
     for row, moved in zip(rows[3::4], is_moved[3::4], strict=True):
         row[moved] = np.roll(center[moved], 1)
+    # A reflection reverses the order of all the coordinates, and keeps together those that are alike.
+    rows, is_moved = np.vstack([rows, -center, 2 * center.mean() - center]), np.pad(is_moved, [(0, 2), (0, 0)])
 
     def metric(gradients: Array) -> Array:
         return best.affine.metric(gradients * ~is_moved) * ~is_moved

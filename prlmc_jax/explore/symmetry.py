@@ -31,8 +31,9 @@ def relabellings(probe: Probe, best: Optimum, positions: Array, values: Array) -
     need not treat them alike. They have no source, and stay at the peaks. A mirror image is none.
     """
     peak, depth = best.peak()
-    tolerance, sources = _SAME * best.affine.scale, _sources(best, positions)
+    tolerance = _SAME * best.affine.scale
     differs = abs(positions - peak) > 2 * tolerance
+    sources = np.where(differs, _sources(peak, tolerance, positions), np.arange(len(peak)))
     kinds = True, sources >= 0, abs(positions + peak) < tolerance
     changed, swapped, mirrored = ((differs & kind).sum(axis=1) for kind in kinds)
     # Among many coordinates, the negative of each may equal some other by chance.
@@ -44,7 +45,7 @@ def relabellings(probe: Probe, best: Optimum, positions: Array, values: Array) -
 
     moves, pairs = best.affine.displacement(probe.uniform(_NUM_TRIED, peak)), []
     for row in rows:
-        is_moved = np.isin(np.arange(len(peak)), sources[row])
+        is_moved = np.isin(np.arange(len(peak)), sources[row][differs[row]])
         drawn = peak + moves * is_moved
         pairs += [drawn, np.where(sources[row] >= 0, drawn[:, sources[row]], positions[row])]
     before, after = probe(np.vstack(pairs)).value.reshape(len(rows), 2, -1).swapaxes(0, 1)
@@ -78,9 +79,8 @@ def is_ridge(probe: Probe, best: Optimum) -> bool:
     return bool(4 * is_aside.sum() > len(away))
 
 
-def _sources(best: Optimum, positions: Array) -> Array:
+def _sources(peak: Array, tolerance: Array, positions: Array) -> Array:
     """For each number, the coordinate in which the best peak has it, or -1 if there is none."""
-    peak, tolerance = best.peak()[0], _SAME * best.affine.scale
     order = np.argsort(peak)
     nearest = order[np.searchsorted((peak[order[1:]] + peak[order[:-1]]) / 2, positions)]
     return np.where(abs(positions - peak[nearest]) < tolerance[nearest], nearest, -1)

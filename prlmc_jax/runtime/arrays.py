@@ -5,7 +5,7 @@ they would take to compile, while an accelerator, or a user's own `jit`, needs t
 """
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
 
@@ -30,6 +30,18 @@ def namespace(array: Any) -> ModuleType:
 def fetch(tree: Tree) -> Tree:
     """The arrays as NumPy's, in one transfer, unless they are traced."""
     return tree if is_traced(tree) else jax.tree.map(np.asarray, jax.device_get(tree))
+
+
+def cached_on_host(method: Callable[[Any], Any]) -> Any:
+    """A property that is worked out once, unless it is traced, and so must not outlive its trace."""
+
+    def get(instance: Any) -> Any:
+        if (name := method.__name__) in instance.__dict__:
+            return instance.__dict__[name]
+        found = method(instance)
+        return found if is_traced(instance) else instance.__dict__.setdefault(name, found)
+
+    return property(get, doc=method.__doc__)
 
 
 def select(rows: Array, chosen: Tree, other: Tree) -> Tree:

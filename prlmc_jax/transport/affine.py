@@ -62,6 +62,11 @@ class Affine(NamedTuple):
         """Whether one direction is so much narrower than the rest that rounding swamps it."""
         return self.stretch.min() < epsilon(self.stretch.dtype) ** 0.75
 
+    @property
+    def precisions(self) -> Array:
+        """Of each coordinate, given the others."""
+        return abs(1 + self.basis**2 @ (self.stretch**-2.0 - 1)) / self.scale**2
+
     def displacement(self, x: Array) -> Array:
         """L x."""
         return self.scale * self._stretched(x, self.stretch)

@@ -84,6 +84,15 @@ def center(transport: Composed) -> Array:
     return transport.forward(0 * transport.affine.center[None])[0][0]
 
 
+def moved(transport: Composed, shift: Array) -> Composed:
+    """With this added to θ. Each layer adds a `center` to as many coordinates as that has."""
+    layers: list[Any] = [*transport.layers]
+    for index, layer in reversed([*enumerate(layers)]):
+        layers[index] = layer._replace(center=layer.center + shift[: len(layer.center)])
+        shift = shift * (np.arange(len(shift)) >= len(layer.center))
+    return Composed(tuple(layers))
+
+
 def widths(transport: Composed) -> Array:
     """About how far each coordinate of θ ranges."""
     like = transport.affine.center

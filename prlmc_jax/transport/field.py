@@ -11,14 +11,13 @@ Its coordinates u are in the order in which they are built. Inside, arrays end w
 """
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from prlmc_jax.model.point import Point
-from prlmc_jax.runtime.arrays import Array, namespace
+from prlmc_jax.runtime.arrays import Array, cached_on_host, namespace
 from prlmc_jax.runtime.linalg import dot
 from prlmc_jax.runtime.sparse import Sparse
 from prlmc_jax.transport import phrases
@@ -47,7 +46,7 @@ class Level:
     slopes: Array  # (rows, degree, terms)
     start: int = dataclasses.field(metadata={"static": True})  # how many are built before
 
-    @functools.cached_property
+    @cached_on_host
     def gather(self) -> Sparse:
         """The matrix that picks all the `neighbours` from those coordinates."""
         count = self.neighbours.size

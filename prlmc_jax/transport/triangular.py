@@ -13,13 +13,12 @@ Arrays have axes (coordinate, point), or (form, coordinate, point).
 """
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from prlmc_jax.runtime.arrays import Array, namespace
+from prlmc_jax.runtime.arrays import Array, cached_on_host, namespace
 from prlmc_jax.runtime.sparse import Sparse
 
 MOST_TERMS = 12  # such as two scales and eight predictors, with room to try one more in both means
@@ -68,7 +67,7 @@ class Triangular:
         """The forms without their intercepts."""
         return self.links.times(powers).reshape(NUM_FORMS, len(self.parents), -1)
 
-    @functools.cached_property
+    @cached_on_host
     def links(self) -> Sparse:
         """The terms, as a matrix from the rows of `powers` to those of the stacked forms."""
         count, forms = len(self.parents), self.roles.clip(max=JOINT_MEAN)

@@ -25,6 +25,7 @@ class Refit(NamedTuple):
     change: float  # the most that a coordinate's scale or center moved
     widest: float  # the largest standard deviation under the new map: 1 for a Gaussian
     log_ratio: float  # of the mode's mass to its weight, up to a constant; NaN if it is unknown
+    doubt: float = np.inf  # by how much that may be off
 
 
 def refitted(state: State, index: int, recent: History, is_bounded: bool) -> Refit:
@@ -45,10 +46,11 @@ def refitted(state: State, index: int, recent: History, is_bounded: bool) -> Ref
     )
     points = x, gradients.clip(-1e15, 1e15), np.ones_like(values)
     fit = affine_fit.refit(transport.affine, *points, ridge, widest)
-    log_ratio = float(np.mean(np.vecdot(x, x) / 2 - values))
-    return Refit(
-        transport.nonlinear.after(fit.affine), float(fit.change), float(fit.widest), log_ratio
-    )
+    # Over draws of π, log(π/q) exceeds the log of its mass by about half of its variance.
+    low, middle, high = np.quantile(np.vecdot(x, x) / 2 - values, [0.16, 0.5, 0.84]) if len(x) else [np.nan] * 3
+    variance = (high - low) ** 2 / 4
+    numbers = map(float, (fit.change, fit.widest, middle - variance / 2, variance))
+    return Refit(transport.nonlinear.after(fit.affine), *numbers)
 
 
 class Verdict(NamedTuple):

@@ -85,7 +85,7 @@ def _updated(evaluate: Evaluator, before: State) -> State:
     state, recent, is_moved = _with_chains_moved(before)
     sums, is_bounded = state.current, state.current.has_met_jumps(_OFTEN)
     fits = [maps.refitted(state, index, recent, is_bounded) for index in range(len(state.maps))]
-    friction = float(np.clip(1.2 / max(fit.widest for fit in fits), LEAST_FRICTION, MOST_FRICTION))
+    friction = float(np.clip(1.2 / np.max([x.widest for x in fits]), LEAST_FRICTION, MOST_FRICTION))
     factors = step_size.factors(state, friction)
     log_ratios = np.array([fit.log_ratio for fit in fits])
     log_ratios = np.nan_to_num(log_ratios - np.fmax.reduce(log_ratios))
@@ -113,8 +113,10 @@ def _updated(evaluate: Evaluator, before: State) -> State:
         state, others = modes.checked(evaluate, state)
     if (larger := modes.with_others(evaluate, state, others)) is not None:
         return larger
-    if is_ready and len(state.maps) > 1 and not state.tuning.may_jump:
-        return modes.joined(state, log_masses).warming(_SHORTEST_TRIAL)
+    if len(state.maps) > 1 and not state.tuning.may_jump:
+        kept = modes.distinct(state, log_masses, np.array([fit.doubt for fit in fits]))
+        if is_ready or len(kept) < len(state.maps):
+            return modes.keeping(state, kept, log_masses, is_ready).warming(_SHORTEST_TRIAL)
     if is_ready and evaluate.rounds >= state.plan.min_warmup and not state.is_warm:
         state = state._replace(phase=Phase.SAMPLING, warmup_rounds=evaluate.rounds)
     elif state.is_warm:

@@ -16,7 +16,6 @@ from numpyro.infer import MCMC, Predictive, init_to_value
 import prlmc_jax
 import prlmc_jax.numpyro
 from prlmc_jax.numpyro import PRKLMC
-from tests.models import no_bend
 
 COUNTS = np.array([3, 6, 4])
 RATE, SHARE = scipy.stats.gamma(15, scale=1 / 4), scipy.stats.beta(4, 8)
@@ -84,7 +83,6 @@ def test_vectorized_chains_find_the_posterior_in_32_bits(assert_posterior):
 
 
 @pytest.mark.long
-@no_bend()
 def test_parallel_chains_each_draw_from_both_modes(assert_mean):
     kernel = PRKLMC(potential_fn=lambda x: (jnp.abs(x) - 20) ** 2 / 2)
     mcmc = chains(kernel, 2, chain_method="parallel")

@@ -22,7 +22,6 @@ from prlmc_jax.numpyro.sites import sites_of
 from prlmc_jax.numpyro.variables import variables_of
 from prlmc_jax.results.result import from_record, record_of
 from tests.expect import assert_law, assert_moments, compilations
-from tests.models import no_bend
 
 KEY = jax.random.key(0)
 Y = np.array([[2.0, -4.0], [0.0, 1.0], [3.0, 3.0]])
@@ -243,7 +242,6 @@ def test_a_mixture_gives_clean_draws_of_one_labelling(seed):
 
 
 @pytest.mark.long
-@no_bend()
 def test_starts_are_drawn_again_under_vmap_over_the_data():
     def draws(wall):
         def bounded():

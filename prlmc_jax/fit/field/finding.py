@@ -4,7 +4,7 @@ import contextlib
 
 import numpy as np
 
-from prlmc_jax.fit.field import hyperparameters, marginal, sparsity, tables, walks
+from prlmc_jax.fit.field import hyperparameters, marginal, other_peaks, sparsity, tables, walks
 from prlmc_jax.fit.field.conditional import Split
 from prlmc_jax.fit.field.density import Density, NoField
 from prlmc_jax.fit.field.elimination import LARGEST_CORE
@@ -31,7 +31,7 @@ def seems_sparse(density: Density, starts: np.ndarray) -> bool:
     return True
 
 
-def sparse(density: Density, starts: np.ndarray) -> list[tuple[Field, float]]:
+def sparse(density: Density, starts: np.ndarray, looks_around: bool) -> list[tuple[Field, float]]:
     """The field of a density with a sparse Hessian, from `starts` that may be far from its mass."""
     start = _calmest(density, starts[0])
     pattern = sparsity.detected(density, start)
@@ -44,7 +44,7 @@ def sparse(density: Density, starts: np.ndarray) -> list[tuple[Field, float]]:
     except NoField:
         start[chosen] += _SMOOTHER
         split, peak = _revised(density, pattern, chosen, start)
-    return _at_each_peak(split, peak, pattern)
+    return _at_each_peak(split, peak, pattern, looks_around)
 
 
 def dense(density: Density, typical: np.ndarray) -> list[tuple[Field, float]]:
@@ -69,10 +69,10 @@ def dense(density: Density, typical: np.ndarray) -> list[tuple[Field, float]]:
     return _at_each_peak(*_revised(density, pattern, chosen, np.median(typical, axis=0)), pattern)
 
 
-def _at_each_peak(split: Split, peak: Peak, pattern: Pattern) -> list[tuple[Field, float]]:
+def _at_each_peak(split: Split, peak: Peak, pattern: Pattern, looks_around: bool = True) -> list[tuple[Field, float]]:
     """A field for each peak of the hyperparameters' marginal, and the log of its mass."""
     found = []
-    for each in marginal.all_peaks(split, peak):
+    for each in other_peaks.beside(split, peak) if looks_around else [peak]:
         with contextlib.suppress(NoField):
             found.append((_tabulated(split, each, pattern), each.log_mass))
     return found

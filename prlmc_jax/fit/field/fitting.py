@@ -1,5 +1,6 @@
 """When the map of a latent field is sought, and when a run may be better off without one."""
 
+import functools
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -25,14 +26,14 @@ _SLOW, _HOPELESS = 0.25, 0.08
 _NUM_TYPICAL = 7  # points from which the search begins
 
 
-def if_sparse(evaluate: Evaluator, starts: Array) -> list[Mode]:
+def if_sparse(evaluate: Evaluator, starts: Array, looks_around: bool = True) -> list[Mode]:
     """For a large model, a map at each peak of its hyperparameters; none if its Hessian is dense.
 
     The test for that takes two rounds.
     """
     wide = starts.astype(np.float64)
     if starts.shape[1] > LARGE and finding.seems_sparse(Density(evaluate, starts.dtype), wide):
-        return _found(finding.sparse, evaluate, starts)
+        return _found(functools.partial(finding.sparse, looks_around=looks_around), evaluate, starts)
     return []
 
 

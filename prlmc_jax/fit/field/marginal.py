@@ -86,10 +86,6 @@ def climbed(split: Split, start: np.ndarray) -> Peak:
     raise NoField("the hyperparameters' marginal has no peak")
 
 
-def all_peaks(split: Split, first: Peak) -> list[Peak]:
-    return [first]
-
-
 def _derivatives(
     split: Split, center: Conditional, spacing: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, list[Conditional], dict[tuple[int, int], Conditional]]:

@@ -1,0 +1,134 @@
+"""Search for other modes again, once warm-up has found the mass of one and has learnt its map.
+
+A hierarchy has no peak, because its scales can shrink for ever. Held at their typical values, they
+leave it one in each basin. What is found there is weighed by draws from a map, not by its height.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+
+from prlmc_jax.explore import basins, laplace
+from prlmc_jax.explore.laplace import Optimum
+from prlmc_jax.explore.probe import Probe
+from prlmc_jax.explore.search import NEGLIGIBLE, Search
+from prlmc_jax.explore.starts import first_round
+from prlmc_jax.explore.tangent import Tangent
+from prlmc_jax.fit.contest import Mode
+from prlmc_jax.fit.field import fitting as fields
+from prlmc_jax.model.evaluator import Evaluator
+from prlmc_jax.model.point import Point
+from prlmc_jax.runtime.arrays import Array
+from prlmc_jax.transport import base
+from prlmc_jax.transport.base import Composed
+from prlmc_jax.transport.field import Field
+from prlmc_jax.transport.mixture import MOST_MODES
+
+_NUM_DRAWS = 62  # which with a center fill a round of the usual width
+_LEVERAGE = 0.3  # The scale of n effects that the data hardly inform has √(n/2).
+_MOST_MIRRORS = 8
+_DOUBT = 3.0  # standard deviations of the log weights, by which a mode may be underrated
+_LEAST_SHARE = 0.01  # that a mode is credited with, until its chains have measured it
+
+
+class _Weighed(NamedTuple):
+    transport: Composed
+    log_mass: float
+    doubt: float  # the spread of the log weights
+
+    def may_count(self, others: Sequence["_Weighed"]) -> bool:
+        most = self.log_mass + _DOUBT * self.doubt
+        return all(most > other.log_mass + np.log(NEGLIGIBLE) for other in others)
+
+
+def other_modes(
+    evaluate: Evaluator,
+    free: Probe,
+    known: Composed,
+    held: Sequence[Composed],
+    typical: Point,
+    starts: Array,
+) -> tuple[Search, list[Mode]]:
+    """Those that no map in `held` covers, with their masses over that of the `known` one."""
+    tangent = Tangent.of(known, typical)
+    is_scale, mirrors = _scales(free, tangent)
+
+    def searched_from(center: Array) -> Search:
+        probe = free.holding(is_scale, center)
+        point, descents = first_round(probe, np.vstack([center, starts]), are_free=True)
+        return Search(probe, point, tangent, descents)
+
+    home = (search := searched_from(tangent.center)).best
+    search.look_around()
+    home = next((each for each in search.optima if basins.is_same(each, home)), home)
+    optima = [each for each in search.optima if each is not home]
+    mirrored = (searched_from(center).best for center in mirrors)
+    optima += [each for each in mirrored if abs(each.lead(home)) < -np.log(NEGLIGIBLE)]
+    optima = sorted((x for x in optima if is_news(held, x.affine.center)), key=lambda x: x.value)
+    if not optima:
+        return search, []
+
+    found = [usual := _weighed(free, known)]
+    for optimum in optima[: MOST_MODES + 1]:
+        if not is_news([each.transport for each in found], optimum.affine.center):
+            continue
+        # Where only a few parameters differ, the map that is known will do, with all its layers.
+        best = _weighed(free, base.moved(known, optimum.peak()[0] - home.peak()[0]))
+        for other in _own_maps(evaluate, free, optimum, known):
+            best = max(best, _weighed(free, other), key=lambda each: each.log_mass - each.doubt)
+            if best.doubt < usual.doubt + 1 or not best.may_count(found):
+                break
+        found += [best] if best.may_count(found) else []
+    least = max(each.log_mass for each in found) + np.log(_LEAST_SHARE)
+    others = (each for each in found[1:] if each.may_count(found))
+    return search, [Mode(x.transport, max(x.log_mass, least) - usual.log_mass) for x in others]
+
+
+def is_news(held: Sequence[Composed], position: Array) -> bool:
+    """Whether it is outside the bulk of all these maps."""
+    return not any(abs(base.inverse(x, position[None])[0]).max() < basins.JOINED for x in held)
+
+
+def _scales(probe: Probe, tangent: Tangent) -> tuple[Array, Array]:
+    """Which coordinates are scales; and the center with any negated whose sign changes no width.
+
+    A scale is pushed the same way whether the others are moved forwards or backwards.
+    """
+    center = tangent.center
+    moves = tangent.displacement(np.sign(probe.uniform(_NUM_DRAWS // 2, center))) / 2
+    gradients = probe(np.vstack([center, center + moves, center - moves])).gradient
+    forth, back = np.split(gradients[1:], 2)
+    low, high = np.quantile(2 * (forth + back) - 4 * gradients[0], [0.2, 0.8], axis=0)
+    leverage = np.nan_to_num(np.maximum(low, -high).clip(0) / np.sqrt(tangent.precisions), posinf=0)
+    is_scale = leverage > _LEVERAGE
+    is_signed = is_scale & (abs(center) > basins.JOINED * tangent.scale)
+    axes = np.argsort(-leverage * is_signed)[: min(is_signed.sum(), _MOST_MIRRORS)]
+    rows = np.where(np.append(-1, axes)[:, None] == np.arange(len(center)), -center, center)
+    if not len(axes):
+        return is_scale, rows[1:]
+    move = moves[0] * ~is_scale
+    forth, back = np.split(probe(np.vstack([rows + move, rows - move])).gradient @ move, 2)
+    return is_scale, rows[1:][abs((forth - back)[1:] / (forth - back)[0] - 1) < 0.01]
+
+
+def _own_maps(
+    evaluate: Evaluator, probe: Probe, optimum: Optimum, known: Composed
+) -> Iterator[Composed]:
+    """Maps that owe nothing to the `known` one, the cheapest first."""
+    yield Composed((laplace.measured_at(probe, optimum),))
+    if isinstance(known.layers[-1], Field):
+        found = fields.if_sparse(evaluate, optimum.affine.center[None], looks_around=False)
+        yield from (mode.transport for mode in found)
+
+
+def _weighed(probe: Probe, transport: Composed) -> _Weighed:
+    """By importance sampling."""
+    like = transport.affine.center
+    x = probe.rng.standard_normal((_NUM_DRAWS, len(like))).astype(like.dtype)
+    positions, memo = transport.forward(x)
+    logs = np.vecdot(x, x) / 2 - transport.pull_back(probe(positions), memo).value
+    logs = np.nan_to_num(logs, nan=-1e30, neginf=-1e30).astype(float) + transport.log_scale()
+    spread = np.subtract(*np.quantile(logs, [0.84, 0.5]))
+    return _Weighed(transport, scipy.special.logsumexp(logs), float(spread))
