@@ -14,7 +14,7 @@ from prlmc_jax.explore import basins, laplace
 from prlmc_jax.explore.laplace import Optimum
 from prlmc_jax.explore.probe import Probe
 from prlmc_jax.explore.search import NEGLIGIBLE, Search
-from prlmc_jax.explore.starts import first_round
+from prlmc_jax.explore.starts import SCATTER, first_round
 from prlmc_jax.explore.tangent import Tangent
 from prlmc_jax.fit.contest import Mode
 from prlmc_jax.fit.field import fitting as fields
@@ -28,7 +28,9 @@ from prlmc_jax.transport.mixture import MOST_MODES
 
 _NUM_DRAWS = 62  # which with a center fill a round of the usual width
 _LEVERAGE = 0.3  # The scale of n effects that the data hardly inform has √(n/2).
-_MOST_MIRRORS = 8
+_NUM_LINES, _NUM_ON_LINE = 4, 16
+_MOST_TRIED = 8  # scales, that may have another sign
+_MENDABLE = 4.0  # a spread of log weights from a few directions, which the affine fit soon learns
 _DOUBT = 3.0  # standard deviations of the log weights, by which a mode may be underrated
 _LEAST_SHARE = 0.01  # that a mode is credited with, until its chains have measured it
 
@@ -53,10 +55,10 @@ def other_modes(
 ) -> tuple[Search, list[Mode]]:
     """Those that no map in `held` covers, with their masses over that of the `known` one."""
     tangent = Tangent.of(known, typical)
-    is_scale, mirrors = _scales(free, tangent)
+    leverages = _leverages(free, tangent)
 
     def searched_from(center: Array) -> Search:
-        probe = free.holding(is_scale, center)
+        probe = free.holding(leverages > 0, center)
         point, descents = first_round(probe, np.vstack([center, starts]), are_free=True)
         return Search(probe, point, tangent, descents)
 
@@ -64,7 +66,7 @@ def other_modes(
     search.look_around()
     home = next((each for each in search.optima if basins.is_same(each, home)), home)
     optima = [each for each in search.optima if each is not home]
-    mirrored = (searched_from(center).best for center in mirrors)
+    mirrored = (searched_from(center).best for center in _mirrors(free, home, leverages))
     optima += [each for each in mirrored if abs(each.lead(home)) < -np.log(NEGLIGIBLE)]
     optima = sorted((x for x in optima if is_news(held, x.affine.center)), key=lambda x: x.value)
     if not optima:
@@ -72,15 +74,16 @@ def other_modes(
 
     found = [usual := _weighed(free, known)]
     for optimum in optima[: MOST_MODES + 1]:
-        if not is_news([each.transport for each in found], optimum.affine.center):
-            continue
         # Where only a few parameters differ, the map that is known will do, with all its layers.
         best = _weighed(free, base.moved(known, optimum.peak()[0] - home.peak()[0]))
-        for other in _own_maps(evaluate, free, optimum, known):
-            best = max(best, _weighed(free, other), key=lambda each: each.log_mass - each.doubt)
-            if best.doubt < usual.doubt + 1 or not best.may_count(found):
+        others = _own_maps(evaluate, free, optimum, known)
+        while best.doubt > usual.doubt + _MENDABLE and best.may_count(found):
+            if (other := next(others, None)) is None:
                 break
+            best = max(best, _weighed(free, other), key=lambda each: each.log_mass - each.doubt)
         found += [best] if best.may_count(found) else []
+        if not usual.may_count(found):  # The rest are better sought from there.
+            break
     least = max(each.log_mass for each in found) + np.log(_LEAST_SHARE)
     others = (each for each in found[1:] if each.may_count(found))
     return search, [Mode(x.transport, max(x.log_mass, least) - usual.log_mass) for x in others]
@@ -91,26 +94,38 @@ def is_news(held: Sequence[Composed], position: Array) -> bool:
     return not any(abs(base.inverse(x, position[None])[0]).max() < basins.JOINED for x in held)
 
 
-def _scales(probe: Probe, tangent: Tangent) -> tuple[Array, Array]:
-    """Which coordinates are scales; and the center with any negated whose sign changes no width.
+def _leverages(probe: Probe, tangent: Tangent) -> Array:
+    """How hard each scale is pushed, whichever way the others are moved. The rest have 0.
 
-    A scale is pushed the same way whether the others are moved forwards or backwards.
+    A frequency can be pushed too, but has several dips along its own axis, and must stay free.
     """
     center = tangent.center
     moves = tangent.displacement(np.sign(probe.uniform(_NUM_DRAWS // 2, center))) / 2
-    gradients = probe(np.vstack([center, center + moves, center - moves])).gradient
+    gradients = probe(center + np.vstack([0 * center, moves, -moves])).gradient
     forth, back = np.split(gradients[1:], 2)
     low, high = np.quantile(2 * (forth + back) - 4 * gradients[0], [0.2, 0.8], axis=0)
-    leverage = np.nan_to_num(np.maximum(low, -high).clip(0) / np.sqrt(tangent.precisions), posinf=0)
-    is_scale = leverage > _LEVERAGE
-    is_signed = is_scale & (abs(center) > basins.JOINED * tangent.scale)
-    axes = np.argsort(-leverage * is_signed)[: min(is_signed.sum(), _MOST_MIRRORS)]
+    leverages = np.nan_to_num(np.maximum(low, -high) / np.sqrt(tangent.precisions), posinf=0)
+    leverages[leverages < _LEVERAGE] = 0
+    axes = np.argsort(np.where(leverages, tangent.scale, np.inf))[:_NUM_LINES]
+    if len(axes := axes[leverages[axes] > 0]):
+        lines = np.tile(center, (len(axes), _NUM_ON_LINE, 1))
+        lines[np.arange(len(axes)), :, axes] += np.linspace(-SCATTER, SCATTER, _NUM_ON_LINE)
+        slopes = probe(np.vstack(lines)).gradient.reshape(lines.shape)[np.arange(len(axes)), :, axes]
+        leverages[axes] *= ((slopes[:, :-1] < 0) & (slopes[:, 1:] > 0)).sum(axis=1) < 3
+    return leverages
+
+
+def _mirrors(probe: Probe, home: Optimum, leverages: Array) -> Array:
+    """The peak with a scale negated, for each one whose sign changes no width, as a loading's."""
+    center, is_scale = home.affine.center, leverages > 0
+    axes = np.flatnonzero(is_scale & (abs(center) > basins.JOINED * home.affine.scale))
+    axes = axes[np.argsort(-leverages[axes])[:_MOST_TRIED]]
     rows = np.where(np.append(-1, axes)[:, None] == np.arange(len(center)), -center, center)
     if not len(axes):
-        return is_scale, rows[1:]
-    move = moves[0] * ~is_scale
+        return rows[1:]
+    move = home.affine.displacement(probe.uniform(1, center)[0]) * ~is_scale
     forth, back = np.split(probe(np.vstack([rows + move, rows - move])).gradient @ move, 2)
-    return is_scale, rows[1:][abs((forth - back)[1:] / (forth - back)[0] - 1) < 0.01]
+    return rows[1:][abs((forth - back)[1:] / (forth - back)[0] - 1) < 0.01]
 
 
 def _own_maps(

@@ -34,10 +34,15 @@ def searched(evaluate: Evaluator, state: State) -> State:
     """Search from the starts, and put the chains in the modes that are found."""
     starts, probe = state.starts, _probe(evaluate, state, _SEARCHING)
     point, descents = first_round(probe, starts, state.are_starts_free)
-    if state.plan.may_use_field and (found := fields.if_sparse(evaluate, point.position[None])):
+    is_large, may_use_field = starts.shape[1] > fields.LARGE, state.plan.may_use_field
+    if may_use_field and is_large and (found := fields.if_sparse(evaluate, point.position[None])):
         return holding(evaluate, state, found)
     guess = affines.unit(point.position, probe.uniform(affines.LOW_RANK, starts[0]))
     search = Search(probe, point, guess, descents)
+    # A series with no peak has scales that compete, and only their marginal shows how.
+    is_series = not (is_large or search.best.is_peak) and fields.is_series(search.best.affine)
+    if may_use_field and is_series and (found := fields.if_sparse(evaluate, point.position[None])):
+        return holding(evaluate, state, found)
     search.look_around()
     optima = [laplace.retreat(probe, each) for each in search.optima]
     state = _noted(state, search)._replace(due={CHECK: 0 if search.has_met_funnel else NEVER})

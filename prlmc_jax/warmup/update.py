@@ -143,12 +143,12 @@ def _with_chains_moved(state: State) -> tuple[State, History, bool]:
         is_stuck &= np.bincount(recent.chains, minlength=count) == 0
     if len(state.maps) == 1:
         is_stuck |= stuck_chains.are_far_below(recent, count)
-    is_moved = is_stuck.any() or (
-        state.is_warm and stuck_chains.have_all_left(recent.seen.position)
-    )
+    have_left = state.is_warm and stuck_chains.have_all_left(recent.seen.position)
     # On an improper density chains stray for ever, and the run must get far enough to say so.
-    if not is_moved or state.age > 2 * LONGEST:
+    if not (is_stuck.any() or have_left) or state.age > 2 * LONGEST:
         return state, recent, False
+    if have_left:  # What was seen from the old place says nothing of the new one.
+        state = state._replace(due=state.due | {modes.CHECK: 0})
     points = state.points.at(stuck_chains.sources(is_stuck))
     state = state._replace(points=points, history=History.empty(state.tuning.hottest))
     return state, recent.at(~is_stuck[recent.chains]), True

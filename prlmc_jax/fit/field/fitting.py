@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from prlmc_jax.fit.bend import fitting as bends
 from prlmc_jax.fit.contest import Contest, Entry, Mode, Pace
@@ -13,6 +14,7 @@ from prlmc_jax.fit.field.elimination import LARGEST_CORE
 from prlmc_jax.model.evaluator import Evaluator
 from prlmc_jax.runtime.arrays import Array, dealt, typed
 from prlmc_jax.transport import affine
+from prlmc_jax.transport.affine import Affine
 from prlmc_jax.transport.base import Composed
 from prlmc_jax.transport.field import Field
 
@@ -23,18 +25,30 @@ _FIRST_AGE, _SECOND_AGE = 120, 1000  # By the first, a bend has shown what it ca
 # The efficiency below which a field is sought, and that below which one is doubted. Thousands of
 # coordinates that are slightly skewed leave a good field 0.15.
 _SLOW, _HOPELESS = 0.25, 0.08
+_LINKED, _MOST_LINKS, _SHORTEST_SERIES = 0.03, 12, 24  # a partial correlation, and two counts
 _NUM_TYPICAL = 7  # points from which the search begins
 
 
 def if_sparse(evaluate: Evaluator, starts: Array, looks_around: bool = True) -> list[Mode]:
-    """For a large model, a map at each peak of its hyperparameters; none if its Hessian is dense.
+    """A map at each peak of its hyperparameters; none if its Hessian is dense.
 
     The test for that takes two rounds.
     """
     wide = starts.astype(np.float64)
-    if starts.shape[1] > LARGE and finding.seems_sparse(Density(evaluate, starts.dtype), wide):
+    if finding.seems_sparse(Density(evaluate, starts.dtype), wide):
         return _found(functools.partial(finding.sparse, looks_around=looks_around), evaluate, starts)
     return []
+
+
+def is_series(hessian: Affine) -> bool:
+    """Whether this map's Hessian links many coordinates in a chain or a lattice, as a walk's does."""
+    if not hessian.is_dense:
+        return False
+    rows = hessian.shrunk(np.diag(hessian.precisions**-0.5))
+    links = abs(rows @ rows.T) > _LINKED
+    is_node = links.sum(axis=0) <= _MOST_LINKS
+    groups = connected_components(links[np.ix_(is_node, is_node)])[1]
+    return bool(np.bincount(groups, minlength=1).max() > max(_SHORTEST_SERIES, len(links) / 4))
 
 
 class FieldFit:
