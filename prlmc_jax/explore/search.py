@@ -129,7 +129,7 @@ class Search:
         if same and not best.is_measured:
             self.optima[same[0]] = min(self.optima[same[0]], found, key=lambda each: each.value)
         elif not found.is_peak:  # It may be the neck of a known mode, and counts only if it is better.
-            self.optima = [found] if found.lead(best) > 0.5 else self.optima
+            self.optima = [found] if found.is_measured and found.lead(best) > 0.5 else self.optima
             self.has_met_funnel |= found.lead(best) > np.log(NEGLIGIBLE)
         elif same:
             pass
@@ -158,7 +158,7 @@ class Search:
 
     def _may_climb(self) -> bool:
         best = self.best
-        is_spent = self._spare_climbs < -_MOST_OPTIMA
+        is_spent = self._spare_climbs <= -_MOST_OPTIMA * best.is_peak
         return (best.is_peak or not best.is_measured) and not (is_spent or laplace.has_run_away(best.affine.scale, best.value))
 
     def _is_low(self, values: Array) -> Array:

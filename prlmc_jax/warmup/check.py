@@ -29,8 +29,9 @@ from prlmc_jax.transport.mixture import MOST_MODES
 _NUM_DRAWS = 62  # which with a center fill a round of the usual width
 _LEVERAGE = 0.3  # The scale of n effects that the data hardly inform has √(n/2).
 _NUM_LINES, _NUM_ON_LINE = 4, 16
-_MOST_TRIED = 8  # scales, that may have another sign
-_MENDABLE = 4.0  # a spread of log weights from a few directions, which the affine fit soon learns
+_MOST_TRIED = 3  # scales, that may have another sign
+# The spread that moving a map may add to them. Later fits mend a bend, and never a field.
+_MENDABLE, _FITTING = 4.0, 0.5
 _DOUBT = 3.0  # standard deviations of the log weights, by which a mode may be underrated
 _LEAST_SHARE = 0.01  # that a mode is credited with, until its chains have measured it
 
@@ -72,15 +73,15 @@ def other_modes(
     if not optima:
         return search, []
 
-    found = [usual := _weighed(free, known)]
+    found, has_field = [usual := _weighed(free, known)], isinstance(known.layers[-1], Field)
     for optimum in optima[: MOST_MODES + 1]:
         # Where only a few parameters differ, the map that is known will do, with all its layers.
         best = _weighed(free, base.moved(known, optimum.peak()[0] - home.peak()[0]))
-        others = _own_maps(evaluate, free, optimum, known)
-        while best.doubt > usual.doubt + _MENDABLE and best.may_count(found):
-            if (other := next(others, None)) is None:
-                break
+        is_near = best.doubt < usual.doubt + (_FITTING if has_field else _MENDABLE)
+        for other in () if is_near else _own_maps(evaluate, free, optimum, has_field):
             best = max(best, _weighed(free, other), key=lambda each: each.log_mass - each.doubt)
+            if not best.may_count(found):
+                break
         found += [best] if best.may_count(found) else []
         if not usual.may_count(found):  # The rest are better sought from there.
             break
@@ -118,7 +119,7 @@ def _leverages(probe: Probe, tangent: Tangent) -> Array:
 def _mirrors(probe: Probe, home: Optimum, leverages: Array) -> Array:
     """The peak with a scale negated, for each one whose sign changes no width, as a loading's."""
     center, is_scale = home.affine.center, leverages > 0
-    axes = np.flatnonzero(is_scale & (abs(center) > basins.JOINED * home.affine.scale))
+    axes = np.flatnonzero((leverages > 1) & (abs(center) > basins.JOINED * home.affine.scale))
     axes = axes[np.argsort(-leverages[axes])[:_MOST_TRIED]]
     rows = np.where(np.append(-1, axes)[:, None] == np.arange(len(center)), -center, center)
     if not len(axes):
@@ -129,11 +130,11 @@ def _mirrors(probe: Probe, home: Optimum, leverages: Array) -> Array:
 
 
 def _own_maps(
-    evaluate: Evaluator, probe: Probe, optimum: Optimum, known: Composed
+    evaluate: Evaluator, probe: Probe, optimum: Optimum, has_field: bool
 ) -> Iterator[Composed]:
-    """Maps that owe nothing to the `known` one, the cheapest first."""
+    """Maps that owe nothing to the known one, the cheapest first."""
     yield Composed((laplace.measured_at(probe, optimum),))
-    if isinstance(known.layers[-1], Field):
+    if has_field:
         found = fields.if_sparse(evaluate, optimum.affine.center[None], looks_around=False)
         yield from (mode.transport for mode in found)
 

@@ -40,7 +40,7 @@ def searched(evaluate: Evaluator, state: State) -> State:
     guess = affines.unit(point.position, probe.uniform(affines.LOW_RANK, starts[0]))
     search = Search(probe, point, guess, descents)
     # A series with no peak has scales that compete, and only their marginal shows how.
-    is_series = not (is_large or search.best.is_peak) and fields.is_series(search.best.affine)
+    is_series = not (is_large or search.best.is_peak) and fields.is_series(evaluate, point.position)
     if may_use_field and is_series and (found := fields.if_sparse(evaluate, point.position[None])):
         return holding(evaluate, state, found)
     search.look_around()

@@ -14,7 +14,6 @@ from prlmc_jax.fit.field.elimination import LARGEST_CORE
 from prlmc_jax.model.evaluator import Evaluator
 from prlmc_jax.runtime.arrays import Array, dealt, typed
 from prlmc_jax.transport import affine
-from prlmc_jax.transport.affine import Affine
 from prlmc_jax.transport.base import Composed
 from prlmc_jax.transport.field import Field
 
@@ -25,7 +24,7 @@ _FIRST_AGE, _SECOND_AGE = 120, 1000  # By the first, a bend has shown what it ca
 # The efficiency below which a field is sought, and that below which one is doubted. Thousands of
 # coordinates that are slightly skewed leave a good field 0.15.
 _SLOW, _HOPELESS = 0.25, 0.08
-_LINKED, _MOST_LINKS, _SHORTEST_SERIES = 0.03, 12, 24  # a partial correlation, and two counts
+_NUM_PROBED, _SHORTEST_SERIES, _MOST_LINKS = 63, 20, 7  # coordinates
 _NUM_TYPICAL = 7  # points from which the search begins
 
 
@@ -40,15 +39,17 @@ def if_sparse(evaluate: Evaluator, starts: Array, looks_around: bool = True) -> 
     return []
 
 
-def is_series(hessian: Affine) -> bool:
-    """Whether this map's Hessian links many coordinates in a chain or a lattice, as a walk's does."""
-    if not hessian.is_dense:
+def is_series(evaluate: Evaluator, position: Array) -> bool:
+    """Whether the coordinates in the middle are linked in a chain, as a walk's are. One round."""
+    if (count := min(len(position) * 3 // 4, _NUM_PROBED)) < _SHORTEST_SERIES:
         return False
-    rows = hessian.shrunk(np.diag(hessian.precisions**-0.5))
-    links = abs(rows @ rows.T) > _LINKED
+    middle = (len(position) - count) // 2 + np.arange(count)
+    moves = np.append(-1, middle)[:, None] == np.arange(len(position))
+    gradients = evaluate(position + moves.astype(position.dtype) / 8).gradient[:, middle]
+    links = gradients[1:] != gradients[0]
     is_node = links.sum(axis=0) <= _MOST_LINKS
     groups = connected_components(links[np.ix_(is_node, is_node)])[1]
-    return bool(np.bincount(groups, minlength=1).max() > max(_SHORTEST_SERIES, len(links) / 4))
+    return bool(np.bincount(groups, minlength=1).max() >= _SHORTEST_SERIES)
 
 
 class FieldFit:

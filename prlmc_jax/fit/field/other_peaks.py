@@ -15,45 +15,54 @@ from prlmc_jax.fit.field.density import NoField
 from prlmc_jax.fit.field.marginal import Peak
 from prlmc_jax.model.point import Point
 
-_AWAY, _SPACING = 4.0, 0.1  # in the hyperparameters' own units, which are logs or logits
-_MOST_STEPS, _MOST_HESSIANS = 12, 4
-_CALM = 1.0  # nats that a descent's next move promises, below which a climb finishes it
+_AWAY, _SPACING = 4.0, 0.05  # in the hyperparameters' own units, which are logs or logits
+_FEWEST_ROUNDS, _MOST_HESSIANS = 40, 3
+_CALM = 0.2  # nats that a descent's next move promises, below which a climb takes over
+_HORIZON = 8  # A descent is dropped if so many such moves would not bring it low enough.
 _DOUBT = 4.0  # nats by which another peak may have more room, or be higher than a calm descent
 
 
 def beside(split: Split, first: Peak) -> list[Peak]:
-    """It and any others of some mass, heaviest first. Descents begin on both sides of each axis."""
+    """It and any others of some mass, heaviest first.
+
+    Each scale in turn is nearly switched off, to see whether the others can take its place.
+    """
     peaks, own = [first], split.hyperparameters
-    if not len(own):
+    if len(own) < 2:
         return peaks
-    offsets = _AWAY * np.vstack([np.eye(len(own)), -np.eye(len(own))])
+    last_round = split.density.rounds + max(split.density.rounds // 2, _FEWEST_ROUNDS)
     with contextlib.suppress(NoField):
-        rows = first.center.position[own] + offsets
-        points, guides = _evaluated(split, rows, [first.center] * len(rows))
-        descents = Descents.first(points, _unchanged)
-        for steps_left in reversed(range(_MOST_STEPS)):
-            point = descents.point
+        # The joint density always pulls a scale towards zero, however that is parameterised.
+        uphill = np.sign(split.density(first.center.position[None]).gradient[0, own])
+        rows = first.center.position[own] - _AWAY * np.diag(uphill)
+        points, guides = _evaluated(split, first, rows, [first.center] * len(rows))
+        # The others are about as narrow as they were, while a scale near zero is free.
+        variances = np.where(np.eye(len(own)), 1, 1 / np.linalg.inv(first.covariance).diagonal())
+        descents = Descents.first(points, variances.__mul__)
+        while True:
+            point, is_last = descents.point, split.density.rounds > last_round
             promised = -np.vecdot(point.gradient, descents.move)
             level = min(peak.center.value for peak in peaks) - np.log(NEGLIGIBLE) + _DOUBT
-            is_left = point.is_finite() & (point.value - 2 * steps_left * promised < level)
-            is_due = is_left & (point.value < level) & ((promised < _CALM) | (steps_left == 0))
+            is_left = point.is_finite() & (point.value - _HORIZON * promised < level)
+            is_left &= ~_is_known(split, peaks, point.position)
+            is_ahead = is_last & (point.value < first.center.value + 1)
+            is_due = is_left & (point.value < level) & ((promised < _CALM) | is_ahead)
             for lane in np.flatnonzero(is_due):
-                if not _is_known(split, peaks, point.position[lane]):
-                    peaks += _climbed(split, peaks, guides[lane])
-            is_left &= ~is_due & ~_is_known(split, peaks, point.position)
-            if not is_left.any():
+                peaks += _climbed(split, peaks, guides[lane])
+            if is_last or not len(lanes := np.flatnonzero(is_left & ~is_due)):
                 break
-            descents, guides = descents.at(is_left), [guides[i] for i in np.flatnonzero(is_left)]
-            points, found = _evaluated(split, descents.trials(1)[:, 0], guides)
-            descents = descents.tell(points, _unchanged)
-            has_moved = descents.point.value == points.value
-            guides = [pair[moved] for *pair, moved in zip(guides, found, has_moved.tolist(), strict=True)]
+            descents, variances = descents.at(lanes), variances[lanes]
+            guides = [guides[lane] for lane in lanes]
+            points, found = _evaluated(split, first, descents.trials(1)[:, 0], guides)
+            descents = descents.tell(points, variances.__mul__)
+            has_moved = (descents.point.value == points.value).tolist()
+            guides = [pair[moved] for *pair, moved in zip(guides, found, has_moved, strict=True)]
     peaks.sort(key=lambda peak: -peak.log_mass)
     return [peak for peak in peaks if peak.log_mass - peaks[0].log_mass > np.log(NEGLIGIBLE)]
 
 
 def _evaluated(
-    split: Split, rows: np.ndarray, guides: list[Conditional]
+    split: Split, first: Peak, rows: np.ndarray, guides: list[Conditional]
 ) -> tuple[Point, list[Conditional]]:
     """The marginal at rows of hyperparameters, with its gradient by differences."""
     own, count = split.hyperparameters, rows.shape[1] + 1
@@ -62,7 +71,9 @@ def _evaluated(
     starts = np.vstack([split.moved(guide, row - guide.position[own] + offsets) for row, guide in pairs])
     found = split.settled(starts, [x for x in guides for _ in offsets], _MOST_HESSIANS, ROUGH)
     values = np.reshape([each.value for each in found], (-1, count))
-    return Point(rows, values[:, 0], (values[:, 1:] - values[:, :1]) / _SPACING), found[::count]
+    bows = np.linalg.inv(first.covariance).diagonal() * _SPACING / 2  # by which a difference errs
+    slopes = (values[:, 1:] - values[:, :1]) / _SPACING - bows * (abs(rows - first.center.position[own]) < _AWAY / 2)
+    return Point(rows, values[:, 0], slopes), found[::count]
 
 
 def _climbed(split: Split, peaks: list[Peak], start: Conditional) -> list[Peak]:
@@ -73,13 +84,9 @@ def _climbed(split: Split, peaks: list[Peak], start: Conditional) -> list[Peak]:
 
 
 def _is_known(split: Split, peaks: list[Peak], rows: np.ndarray) -> np.ndarray:
-    """Whether each is in the bulk of a peak, or too close to it for differences to tell."""
+    """Whether each is in the bulk of a peak, or too close to it for a deep valley between them."""
     is_known = np.zeros(rows.shape[:-1], bool)
     for peak in peaks:
         moves = rows - peak.center.position[split.hyperparameters]
-        is_known |= (abs(moves) < np.maximum(JOINED * peak.sds, 5 * _SPACING)).all(axis=-1)
+        is_known |= (abs(moves) < np.maximum(JOINED * peak.sds, _AWAY / 2)).all(axis=-1)
     return is_known
-
-
-def _unchanged(gradients: np.ndarray) -> np.ndarray:
-    return gradients
