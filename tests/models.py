@@ -1,6 +1,7 @@
-"""A small model with a known posterior. Tests share it, and so share its compiled sampler."""
+"""A small model with a known posterior."""
 
 import contextlib
+import itertools
 from unittest import mock
 
 import jax
@@ -8,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import prlmc_jax
-from prlmc_jax.fit.bend import fitting
+from prlmc_jax.model.target import JaxTarget
+from prlmc_jax.results.result import from_record, record_of
 
 KEY = jax.random.key(0)
 DATA = np.array([-1.0, 0.0, 2.0])
@@ -25,8 +27,20 @@ def sample(key=KEY, **options):
     return prlmc_jax.sample(key, logdensity, START, args=(DATA,), **options)
 
 
+def with_state(result, change):
+    """The result, after `change` has been applied to the state of its run."""
+    record = record_of(result)
+    return from_record(record._replace(state=change(record.state)))
+
+
 @contextlib.contextmanager
-def no_bend():
-    """For a traced run that needs no bend, whose fit would be half of what it compiles."""
-    with mock.patch.object(fitting, "LARGEST", 0):
+def before_each_round(fn):
+    """Call `fn(target, number)` with the number of rounds so far."""
+    evaluate, count = JaxTarget.evaluate, itertools.count()
+
+    def watched(target, positions):
+        fn(target, next(count))
+        return evaluate(target, positions)
+
+    with mock.patch.object(JaxTarget, "evaluate", watched):
         yield

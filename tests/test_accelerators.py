@@ -1,6 +1,5 @@
 """What can be shown about GPUs and TPUs without one: the programs that would be sent to them."""
 
-import contextlib
 import re
 
 import jax
@@ -9,10 +8,11 @@ import numpy as np
 import pytest
 
 import prlmc_jax
+from prlmc_jax.model import target
 from prlmc_jax.model.layout import Layout
 from prlmc_jax.model.potential import potential_of
-from prlmc_jax.transport import frame
-from tests.expect import equations
+from prlmc_jax.runtime import callbacks
+from tests.expect import assert_moments, equations
 
 KEY = jax.random.key(0)
 PASSES_ON = re.compile(r"stablehlo\.(constant|convert)|func\.func|call @")
@@ -30,7 +30,7 @@ def assert_fit_for_accelerators(fn, size, platforms=("cuda", "tpu")):
     calls = set(re.findall(r"custom_call @(\w+)", text))
     assert not {call for call in calls if "callback" in call or "lapack" in call}
     assert not re.findall(r"is_host_transfer|stablehlo\.(?:infeed|outfeed)", text)
-    wide = re.findall(r".*[<x]f64>.*", text)
+    wide = [line for line in text.splitlines() if "<f64>" in line or "xf64>" in line]
     if jax.config.jax_enable_x64:  # A Python float then enters as a scalar, and is cast at once.
         wide = [line.strip() for line in wide if "xf64>" in line or not PASSES_ON.search(line)]
     assert not wide, "\n".join(wide)
@@ -61,22 +61,56 @@ def test_every_kernel_lowers_in_float32_though_64_bits_are_enabled(name, argumen
     assert assert_fit_for_accelerators(lambda k, x: prlmc_jax.run(k, algorithm, x, 5), 3) == 0
 
 
-@pytest.mark.long
-@pytest.mark.parametrize(
-    ("size", "x64"),
-    [(3, True), (frame.LARGEST_DENSE + 1, False)],
-    ids=["dense, with 64 bits enabled", "low rank"],
-)
-def test_sample_lowers_in_float32(size, x64):
-    def sample(key, start):
-        options = {"num_draws": 20, "progress": False, "devices": None if x64 else 4}
-        return jax.tree.leaves(prlmc_jax.sample(key, logdensity, start, **options))
+def two_funnels(x):
+    return (
+        -((abs(x[0]) - 20) ** 2) / 2
+        - x[1] ** 2 / 2
+        - 2 * x[1]
+        - jnp.sum(x[2:] ** 2) / jnp.exp(2 * x[1]) / 2
+    )
 
-    # With 64 bits enabled, JAX's own eigh and svd for TPUs keep some bookkeeping in float64.
-    platforms = ("cuda",) if x64 else ("cuda", "tpu")
-    # A bend's fit is the same code for either frame, and takes half the time.
-    with jax.enable_x64(x64), contextlib.nullcontext() if size == 3 else no_bend():
-        assert assert_fit_for_accelerators(sample, size, platforms) > 0
+
+def walk(x):
+    return (
+        -jnp.sum(jnp.diff(x[1:]) ** 2) / jnp.exp(2 * x[0]) / 2
+        - 299 * x[0]
+        - jnp.sum((x - 0.1) ** 2) / 2
+    )
+
+
+SHAPES = {
+    "a bend in each mode": (two_funnels, 4, None),
+    "a field": (walk, 301, None),
+    "the window": (logdensity, 3, False),
+}
+
+
+@pytest.mark.parametrize("name", SHAPES)
+def test_the_tuned_kernel_lowers_in_float32_though_64_bits_are_enabled(name):
+    density, size, exact = SHAPES[name]
+    _, tuning = prlmc_jax.tune(KEY, density, np.ones(size, np.float32), exact=exact)
+    algorithm = prlmc_jax.tuned_prklmc(density, tuning)
+    assert assert_fit_for_accelerators(lambda k, x: prlmc_jax.run(k, algorithm, x, 5), size) > 0
+
+
+@pytest.mark.parametrize("name", SHAPES)
+def test_the_compiled_rounds_of_an_accelerator_draw_from_the_same_law(name, monkeypatch):
+    density, size, exact = SHAPES[name]
+    options = {"exact": exact, "target_ess": 2000, "keep": lambda x: x[:2]}
+    expected = np.asarray(prlmc_jax.sample(KEY, density, np.ones(size), **options).get_samples())
+    monkeypatch.setattr(target, "_HOST", None)
+    with jax.enable_x64(False):
+        found = prlmc_jax.sample(KEY, density, np.ones(size), **options).draws
+    assert_moments(found, expected.mean(axis=0), expected.std(axis=0), kurtosis=5, bias=0.05)
+
+
+def test_a_traced_run_has_the_same_draws_with_an_accelerators_callbacks(monkeypatch):
+    def draws():
+        return jax.jit(lambda key: prlmc_jax.sample(key, logdensity, np.ones(2), num_draws=9))(KEY)
+
+    expected = draws().draws
+    monkeypatch.setattr(callbacks, "_in_place", callbacks._by_copies)
+    np.testing.assert_array_equal(draws().draws, expected)
 
 
 DATA = np.random.default_rng(0).normal(size=(200_000, 2))

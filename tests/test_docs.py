@@ -1,6 +1,5 @@
 """Every example in the README and the docs runs, and every link leads somewhere."""
 
-import contextlib
 import importlib.util
 import re
 import subprocess
@@ -13,11 +12,9 @@ import pytest
 import scipy.stats
 
 from tests.expect import assert_moments
-from tests.marks import some_long
 from tests.pymc.conftest import no_compiling  # noqa: F401  A fixture that applies itself.
 
 ROOT = Path(__file__).parents[1]
-TRACED = ROOT / "docs/numpyro.md", ROOT / "docs/sampling.md"  # They compile a whole run at once.
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 
 
@@ -44,16 +41,12 @@ def check_growth(example):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "page", some_long([page for page in PAGES if examples(page)], *TRACED), ids=lambda p: p.name
-)
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
     namespace = {"__name__": "__main__"}
-    # A newcomer has JAX's default of 32 bits. The traced runs need no bend.
-    bends = no_bend() if page in TRACED else contextlib.nullcontext()
-    with jax.enable_x64(page.name != "README.md"), bends:
+    with jax.enable_x64(page.name != "README.md"):  # A newcomer has JAX's default of 32 bits.
         for example in examples(page):
             exec(compile(example, page.name, "exec"), namespace)
     if page.name == "odes.md":

@@ -10,9 +10,10 @@ from benchmarks.race.meters import Counter
 from benchmarks.targets import multimodal
 from prlmc_jax import SamplingWarning
 from prlmc_jax.results import bridge
+from prlmc_jax.transport import base
 from tests.expect import ERRORS, assert_near
 from tests.marks import some_long
-from tests.models import DATA, KEY, logdensity, sample
+from tests.models import DATA, KEY, logdensity, sample, with_state
 
 TRUTH = np.log(2) + 1.5 * np.log(2 * np.pi)  # Γ(3), and three normals
 
@@ -59,13 +60,11 @@ def test_the_bridges_error_matches_its_spread_for_correlated_draws():
 
 
 def test_too_little_overlap_gets_a_warning():
-    result = sample(num_draws=10)
-    record = jax.device_get(result._record)
-    frame = record.snapshot.tuning.frame
-    tuning = record.snapshot.tuning._replace(frame=frame._replace(center=frame.center + 8))
-    astray = prlmc_jax.Result(
-        record._replace(snapshot=record.snapshot._replace(tuning=tuning)), result.diagnostics
-    )
+    def moved(state):
+        far = base.moved(state.heaviest, np.full(4, 8.0))
+        return state.tuned(mixture=state.tuning.mixture._replace(transports=(far,)))
+
+    astray = with_state(sample(num_draws=10), moved)
     with pytest.warns(SamplingWarning, match="too little overlap"):
         prlmc_jax.log_evidence(KEY, astray, logdensity, args=(DATA,))
 

@@ -11,10 +11,9 @@ import prlmc_jax
 from benchmarks import quiet
 from benchmarks.targets import awkward
 from prlmc_jax import SamplingWarning
-from prlmc_jax.sampler import ghmc, stage
-from prlmc_jax.sampler import round as rounds
 from prlmc_jax.results.convergence import ess_of_mean
 from prlmc_jax.results.result import from_record, record_of
+from prlmc_jax.sampler import ghmc
 from tests import densities
 from tests.expect import ERRORS, assert_law, assert_moments
 from tests.models import DATA, KEY, logdensity, sample
@@ -44,7 +43,7 @@ def test_the_acceptance_rate_is_reported(result, capsys):
     rate = float(result.diagnostics.acceptance_rate)
     assert 0.8 < rate < 1
     result.summary()
-    assert f"exact, acceptance rate {rate:.2f}" in capsys.readouterr().out
+    assert f"Metropolis-adjusted, acceptance rate {rate:.2f}" in capsys.readouterr().out
     by_draw = result.to_arviz().sample_stats["acceptance_rate"]
     assert float(by_draw.mean()) == pytest.approx(rate, abs=0.02)
 
@@ -77,11 +76,7 @@ def test_what_the_gradient_does_not_show_is_right_with_no_warning(name):
 @pytest.fixture(scope="class")
 def no_accept_step():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(ghmc, "_passes", lambda level, error: jnp.ones(len(level), bool))
-        # New functions are traced and compiled anew.
-        absorb, loop = rounds._absorb.__wrapped__, stage._rounds
-        patch.setattr(rounds, "_absorb", jax.jit(lambda *args: absorb(*args)))
-        patch.setattr(stage, "_rounds", lambda *args: loop(*args))
+        patch.setattr(ghmc, "_passes", lambda level, error: np.ones(len(level), bool))
         yield
 
 
@@ -144,21 +139,49 @@ def test_a_wrong_gradient_does_no_harm():
     assert_law(densities.sample("wrong gradient").draws["a"], stats.norm(), bias=0)
 
 
+@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("name", ["large constant", "a large term that cancels", "noise"])
-def test_a_density_too_coarse_for_32_bits_goes_on_unadjusted_and_says_so(name, capsys, tmp_path):
-    result = densities.sample(name, np.float32)
-    assert result.draws["a"].shape == (16, 1000)
-    assert_law(result.draws["a"], stats.loggamma(3))
-    result.save(tmp_path / "run.npz")
-    loaded = prlmc_jax.load(tmp_path / "run.npz")
-    longer = prlmc_jax.resume(loaded, densities.logdensity, args=densities.args(name), num_draws=9)
-    assert longer.draws["a"].shape == (16, 1009)
-    longer.summary()
-    assert "unadjusted" in (summary := capsys.readouterr().out)
-    assert "too coarse for exact draws" in summary
-    with pytest.warns(SamplingWarning) as caught:
-        densities.sample(name, np.float32, exact=True, num_draws=40)
-    assert "too coarse for the accept step" in str(caught[0].message)
+def test_a_density_too_coarse_for_32_bits_is_evaluated_in_64(name, seed, tmp_path):
+    with jax.enable_x64(False):
+        result = densities.sample(name, np.float32, seed, num_draws=500)
+        result.save(tmp_path / "run.npz")
+        loaded, args = prlmc_jax.load(tmp_path / "run.npz"), densities.args(name)
+        longer = prlmc_jax.resume(loaded, densities.logdensity, args=args, num_draws=100)
+    assert longer.draws["a"].dtype == np.float32
+    assert longer.diagnostics.acceptance_rate < 1
+    assert_law(longer.draws["a"], stats.loggamma(3), bias=0)
+
+
+def coarse_jump(x):
+    return -x @ x / 2 + 3 * (x[0] > 0) - 1e7
+
+
+@pytest.mark.parametrize("way", ["sample", "jit", "tuned_prklmc"])
+def test_a_jump_under_a_large_constant_has_its_share_in_32_bits(way):
+    def draws(key):
+        return prlmc_jax.sample(key, coarse_jump, np.zeros(2), num_draws=500).draws
+
+    with jax.enable_x64(False):
+        if way == "tuned_prklmc":
+            positions, tuning = prlmc_jax.tune(KEY, coarse_jump, np.zeros(2))
+            algorithm = prlmc_jax.tuned_prklmc(coarse_jump, tuning)
+            run = jax.vmap(lambda key, x: prlmc_jax.run(key, algorithm, x, 500)[1])
+            found = run(jax.random.split(KEY, 16), positions)
+        else:
+            found = (jax.jit(draws) if way == "jit" else draws)(KEY)
+    assert_law(found[..., 0] > 0, stats.bernoulli(1 / (1 + np.exp(-3))), bias=0)
+
+
+def test_where_64_bits_cannot_be_had_the_draws_are_unadjusted_and_warn(capsys):
+    def with_callback(x):
+        zero = jax.pure_callback(lambda: np.float32(0), jax.ShapeDtypeStruct((), np.float32))
+        return densities.log_gamma(x) + 1e7 + zero
+
+    with jax.enable_x64(False), pytest.warns(SamplingWarning, match="too coarse for the accept"):
+        result = prlmc_jax.sample(KEY, with_callback, 1.0)
+    assert_law(result.draws, stats.loggamma(3))
+    result.summary()
+    assert "unadjusted" in capsys.readouterr().out
 
 
 def test_many_small_jumps_do_not_pass_for_rounding():
@@ -166,7 +189,6 @@ def test_many_small_jumps_do_not_pass_for_rounding():
         assert abs(z_score("change point")) < ERRORS
 
 
-@pytest.mark.long
 def test_the_ess_predicts_the_spread_of_repeated_runs():
     """The jump keeps the step short, so that a walker's draws are correlated."""
     case, errors = awkward.CASES["central jump"](), []
@@ -203,12 +225,12 @@ def test_a_run_changes_its_kernel_only_when_asked_and_then_drops_its_draws():
 
 
 def test_a_run_that_is_cut_short_at_any_round_resumes_exactly():
-    """In 32 bits, where the hand-over also measures the rounding."""
+    """In 32 bits, where the search also measures the rounding."""
 
     def normal(x):
         return -(x**2) / 2
 
-    for max_rounds in range(8, 26):
+    for max_rounds in range(1, 34):
         with pytest.warns(SamplingWarning, match="max_rounds"):
             short = prlmc_jax.sample(KEY, normal, np.float32(1), max_rounds=max_rounds)
         assert short.rounds <= max_rounds
@@ -224,10 +246,7 @@ def test_devices_give_the_same_draws():
     np.testing.assert_allclose(shared.draws["mean"], alone.draws["mean"], atol=1e-8)
 
 
-@pytest.mark.long
-def test_under_jit_either_kernel_draws_and_modes_are_held():
-    """In 32 bits one program holds both kernels, and the density picks one."""
-
+def test_under_jit_the_run_is_the_same_and_holds_modes():
     def call(args):
         start, options = dict.fromkeys("ab", np.float32(0)), {"num_draws": 201, "args": args}
         return prlmc_jax.sample(KEY, densities.logdensity, start, **options)
@@ -243,7 +262,7 @@ def test_under_jit_either_kernel_draws_and_modes_are_held():
     assert_moments(both.draws["a"], 0, np.sqrt(101), kurtosis=10_603 / 101**2, bias=0)
 
     coarse = traced(densities.args("large constant"))
-    assert (coarse.warnings(), coarse.diagnostics.acceptance_rate) == ([], 1)
+    assert coarse.warnings() == []
     assert_law(coarse.draws["a"], stats.loggamma(3))
 
 

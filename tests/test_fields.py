@@ -10,10 +10,10 @@ import scipy.special
 from numpyro.infer import MCMC
 
 import prlmc_jax
-from benchmarks.targets import fields, multilevel
-from prlmc_jax.driver import fields as choosing
+from benchmarks.targets import fields
 from prlmc_jax.numpyro import PRKLMC
 from tests.expect import ERRORS, assert_moments
+from tests.marks import some_long
 
 KEY, WALK = jax.random.key(0), fields.local_level(300, slice(100, 150))
 START = {"log_noise": 0.0, "log_step": 0.0, "path": np.zeros(300)}
@@ -63,7 +63,7 @@ def test_a_saved_field_resumes_as_the_live_one_does(result, tmp_path):
 def test_a_file_whose_tables_are_cut_short_is_refused(result, tmp_path):
     result.save(path := tmp_path / "run.npz")
     arrays = dict(np.load(path))
-    for name in (name for name in arrays if ".field." in name and len(arrays[name].shape)):
+    for name in (name for name in arrays if ".layers.1." in name and len(arrays[name].shape)):
         if arrays[name].size:
             np.savez(path, **arrays | {name: arrays[name][1:]})
             with pytest.raises(ValueError, match="damaged"):
@@ -87,15 +87,14 @@ def test_a_field_in_32_bits_on_devices_serves_a_users_own_compiled_loop():
     with jax.enable_x64(False):
         args = tuple(np.float32(part) for part in WALK.args)
         positions, tuning = prlmc_jax.tune(KEY, logdensity, START, args=args, devices=2)
-        assert tuning.field.center.dtype == np.float32
+        assert tuning.mixture.maps[0].layers[-1].center.dtype == np.float32
         algorithm = prlmc_jax.tuned_prklmc(logdensity, tuning, args=args)
         chains = jax.jit(jax.vmap(lambda key, x: prlmc_jax.run(key, algorithm, x, 200)[1]))
         draws = chains(jax.random.split(KEY, 16), positions)
     check(draws)
 
 
-@pytest.mark.long
-def test_under_jit_the_field_is_found_while_tracing():
+def test_under_jit_the_field_is_found_too():
     def fit(key):
         return prlmc_jax.sample(key, logdensity, START, args=WALK.args, num_draws=200)
 
@@ -106,8 +105,9 @@ def test_under_jit_the_field_is_found_while_tracing():
     check(result.draws)
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("chain_method", ["sequential", "vectorized", "parallel"])
+@pytest.mark.parametrize(
+    "chain_method", some_long(["sequential", "vectorized", "parallel"], "sequential", "parallel")
+)
 def test_numpyros_mcmc_gets_the_field(chain_method):
     kernel = PRKLMC(potential_fn=lambda p: -logdensity(p, *WALK.args))
     options = {"num_chains": 4, "chain_method": chain_method, "progress_bar": False}
@@ -118,7 +118,7 @@ def test_numpyros_mcmc_gets_the_field(chain_method):
 
 
 @pytest.mark.slow
-def test_a_short_walk_is_given_a_field_once_it_proves_slow_and_has_both_lower_tails():
+def test_a_short_walk_is_given_a_field_and_has_both_lower_tails():
     target = fields.gappy_walk()
     start = target.random_start(0)
     result = prlmc_jax.sample(KEY, target.logdensity, start, args=target.args, num_draws=4000)
@@ -139,22 +139,6 @@ def test_chains_leave_the_basin_in_which_a_gaussian_process_takes_its_signal_for
     assert abs(np.median(result.draws[..., 2]) + 1.49) < 0.5
 
 
-@pytest.mark.long
-def test_a_field_that_is_slower_than_the_bend_is_given_up(monkeypatch):
-    paces, pace = [], choosing.pace
-
-    def handicapped(snapshot):
-        paces.append(snapshot.tuning.field is not None)
-        return pace(snapshot) / (1e3 if paces[-1] else 10)
-
-    monkeypatch.setattr(choosing, "pace", handicapped)
-    target = multilevel.nested()
-    result = prlmc_jax.sample(KEY, target.logdensity, target.random_start(0), args=target.args)
-    assert any(paces)
-    assert result.draws.shape[1] == 1000
-    assert "latent field" not in " ".join(result.bends())
-
-
 def test_a_saved_field_of_version_4_opens_and_resumes():
     with jax.enable_x64(False):
         loaded = prlmc_jax.load(Path(__file__).parent / "saved/fields/version4.npz")
@@ -164,7 +148,6 @@ def test_a_saved_field_of_version_4_opens_and_resumes():
     assert_moments(longer.draws, *WALK.reference(), kurtosis=4, bias=0)
 
 
-@pytest.mark.long
 def test_a_density_with_a_callback_gets_its_field_in_32_bits():
     def with_callback(p, y, is_seen):
         y = jax.pure_callback(np.asarray, jax.ShapeDtypeStruct(y.shape, y.dtype), y)

@@ -10,6 +10,7 @@ from scipy import stats
 
 import prlmc_jax
 from prlmc_jax import SamplingWarning
+from prlmc_jax.results.result import record_of
 from tests import densities
 from tests.expect import assert_law, assert_moments
 
@@ -82,7 +83,6 @@ def test_a_posterior_too_narrow_for_float32_suggests_64_bits_and_is_right_with_t
     assert_law(result.draws["a"], stats.norm(1e4, 1e-4))
 
 
-@pytest.mark.long
 def test_more_starts_than_the_width_give_the_whole_posterior():
     start = np.array([-10.0, -10, -10, -10, 10]), np.zeros(5)
     result = densities.sample(
@@ -147,14 +147,14 @@ def test_a_density_computed_outside_jax_with_no_second_derivative_is_right():
     assert_law(result.draws, stats.loggamma(3))
 
 
-def test_a_large_gaussian_with_stiff_directions_is_right_in_a_low_rank_frame():
+def test_a_large_gaussian_with_stiff_directions_is_right_with_a_low_rank_map():
     from benchmarks import scaling
 
     size = 1500
     gaussian = scaling.Gaussian.random(size)
-    options = {"args": (gaussian,), "num_chains": 4, "num_draws": 200}
+    options = {"args": (gaussian,), "num_draws": 200}
     result = prlmc_jax.sample(jax.random.key(0), scaling.logdensity, np.zeros(size), **options)
     white = gaussian.whiten(np.asarray(result.draws))
     assert_moments(np.dstack([white @ gaussian.directions, white[..., :20]]), 0, 1)
     assert result.rounds < 1000
-    assert max(leaf.size for leaf in jax.tree.leaves(result._record.snapshot)) < 40 * size
+    assert max(leaf.size for leaf in jax.tree.leaves(record_of(result).state.tuning)) < 40 * size

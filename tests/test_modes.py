@@ -9,12 +9,24 @@ import pytest
 
 import prlmc_jax
 from benchmarks import quiet, targets
-from benchmarks.targets import multimodal
+from benchmarks.targets import basins, multimodal
 from prlmc_jax import SamplingWarning
-from tests.expect import ERRORS, assert_moments
+from tests.expect import ERRORS, assert_moments, assert_near
 from tests.marks import some_long
-from tests.models import KEY
+from tests.models import KEY, with_state
 
+QUICK_BASINS = (
+    "schools and two bumps",
+    "schools and a square",
+    "sign in 10 groups",
+    "sign in 1,000 groups",
+    "aliases in 10 groups",
+    "flip-flop in 12 groups",
+    "own rates in 6 groups",
+    "loading of 30 scores",
+    "level 1",
+    "level and two bumps",
+)
 APART = multimodal.CASES["far apart"]()
 
 
@@ -31,15 +43,7 @@ def result():
     return sample(APART)
 
 
-@pytest.mark.parametrize(
-    "name",
-    some_long(
-        sorted(multimodal.CASES.keys() - {"4 in 10", "8 in 50"}),
-        "8 in 5",
-        "frequency",
-        "spike and slab",
-    ),
-)
+@pytest.mark.parametrize("name", multimodal.CASES)
 def test_each_mode_has_its_share(name):
     case = multimodal.CASES[name]()
     result = sample(case, num_draws=1000)
@@ -47,12 +51,64 @@ def test_each_mode_has_its_share(name):
     assert result.rounds < 1500
 
 
+@pytest.mark.parametrize("bits", [32, 64])
+@pytest.mark.parametrize(
+    "name",
+    some_long(
+        basins.CASES,
+        *(name for name in basins.CASES if name not in QUICK_BASINS),
+    ),
+)
+def test_each_basin_of_a_hierarchy_or_a_series_has_its_share(name, bits):
+    with jax.enable_x64(bits == 64):
+        case = basins.CASES[name]()
+        result = sample(case, start=np.random.default_rng(0).uniform(-2, 2, case.size))
+        assert abs(case.z_score(result.draws)) < ERRORS
+        if np.isfinite(case.log_evidence):
+            found = prlmc_jax.log_evidence(KEY, result, case.logdensity, args=case.args)
+            assert abs(found.value - case.log_evidence) < ERRORS * found.error + 0.005  # its grid's
+
+
+def test_starts_in_both_basins_of_a_hierarchy_give_their_shares():
+    case, starts = basins.CASES["schools and two bumps"](), np.zeros((4, 11))
+    starts[:, -1] = -1.5, -1.5, -1.5, 1.5
+    assert abs(case.z_score(sample(case, start=starts, start_per_chain=True).draws)) < ERRORS
+
+
+def test_equally_high_modes_of_unequal_width_both_count_in_the_evidence():
+    case = multimodal.CASES["equally high"]()
+    assert_near(prlmc_jax.log_evidence(KEY, sample(case), case.logdensity, args=case.args), 0)
+
+
+def test_a_run_that_is_cut_short_in_its_search_goes_on_as_an_unbroken_one(result):
+    with pytest.warns(SamplingWarning, match="max_rounds"):
+        short = sample(APART, max_rounds=5)
+    longer = prlmc_jax.resume(short, APART.logdensity, args=APART.args, target_ess=1000)
+    np.testing.assert_allclose(
+        longer.diagnostics.mode_positions, result.diagnostics.mode_positions, atol=0.2
+    )
+    assert longer.diagnostics.warmup_rounds == result.diagnostics.warmup_rounds + 1  # to check it
+
+
+def test_the_search_stays_where_the_density_is_plausible():
+    """An ODE's solver can take minutes for one gradient at a log frequency of 12."""
+    times, tried = np.linspace(0, 10, 30), []
+
+    def oscillator(p):
+        jax.debug.callback(lambda x: tried.append(float(x)), p[0])
+        wave = p[1] * jnp.cos(jnp.exp(p[0]) * times)
+        return -p @ p / 2 - jnp.sum((wave - np.cos(1.3 * times)) ** 2) / 0.02
+
+    result = prlmc_jax.sample(KEY, oscillator, np.zeros(2), num_draws=10)
+    assert abs(np.median(result.draws[..., 0]) - np.log(1.3)) < 0.01
+    assert max(tried) < 12
+
+
 def test_the_accept_step_corrects_weights_that_warm_up_got_wrong(result):
-    record = jax.device_get(result._record)
-    tuning = record.snapshot.tuning
-    mixture = tuning.mixture._replace(masses=tuning.mixture.masses + 3 * (np.arange(8) == 1))
-    snapshot = record.snapshot._replace(tuning=tuning._replace(mixture=mixture))
-    wrong = prlmc_jax.Result(record._replace(snapshot=snapshot), result.diagnostics)
+    def skewed(state):
+        return state.tuned(mixture=state.tuning.mixture._replace(weights=np.array([0.1, 0.9])))
+
+    wrong = with_state(result, skewed)
     longer = prlmc_jax.resume(wrong, APART.logdensity, args=APART.args, num_draws=1000)
     assert abs(APART.z_score(longer.draws[:, -1000:])) < ERRORS
 
@@ -86,7 +142,7 @@ def test_the_modes_are_saved_and_resumed(result, options, tmp_path):
     assert abs(APART.z_score(longer.draws[:, -300:])) < ERRORS
 
 
-@pytest.mark.parametrize("max_rounds", [30, 40, 50])
+@pytest.mark.parametrize("max_rounds", [1, 5, 12, 30, 40, 50])
 def test_a_run_that_is_cut_short_between_modes_resumes(max_rounds):
     with pytest.warns(SamplingWarning, match="max_rounds"):
         short = sample(APART, max_rounds=max_rounds)
@@ -142,7 +198,6 @@ CROWDED = {
 }
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("name", CROWDED)
 def test_more_modes_than_can_be_held_get_a_warning_that_says_so(name):
     logdensity, size, args = CROWDED[name]
@@ -158,7 +213,6 @@ def test_a_saved_file_with_modes_opens_and_resumes():
     assert abs(APART.z_score(longer.draws)) < ERRORS
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("seed", [2, 4])
 def test_climbs_that_end_apart_in_one_skewed_valley_are_one_mode(seed):
     target = targets.load("poisson_gp")

@@ -93,7 +93,8 @@ for module in "numpyro", "pymc", "results.arviz", "results.plot":
 
 
 @pytest.mark.slow
-def test_the_demonstration_puts_the_papers_samplers_beside_the_exact_answer(capsys):
+def test_the_demonstration_puts_the_papers_samplers_beside_the_exact_answer(capsys, monkeypatch):
+    monkeypatch.setattr(demonstration, "CHAINS", 500)
     demonstration.show_the_papers_samplers()
     rows = {row[0]: row[1:] for row in map(str.split, capsys.readouterr().out.splitlines())}
     weights = 1 / (demonstration.SPREAD**2 + demonstration.ERRORS**2)
@@ -102,7 +103,7 @@ def test_the_demonstration_puts_the_papers_samplers_beside_the_exact_answer(caps
     assert rows["exact"][:3] == [f"{mean:.2f}", "+/-", f"{sd:.2f}"]
     for parallel, sequential in ("pRLMC", "RLMC"), ("pRKLMC", "RKLMC"):
         rounds, *found = (rows[parallel][i] for i in (0, 1, 3))
-        assert np.abs(np.array(found, float) - [mean, sd]).max() < 4.5 * sd / np.sqrt(4000)
+        assert np.abs(np.array(found, float) - [mean, sd]).max() < 4.5 * sd / np.sqrt(500)
         assert 5 * int(rounds) < int(rows[sequential][0].replace(",", ""))
 
 

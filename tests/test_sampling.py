@@ -168,7 +168,6 @@ def test_keep_stores_its_output_in_place_of_the_position(result):
     np.testing.assert_array_equal(kept.draws["up"], result.draws["mean"] > 0)
 
 
-@pytest.mark.slow
 def test_one_chain_with_many_midpoints_is_right():
     result = sample(num_chains=1, num_midpoints=32, target_ess=2000, exact=False)
     assert_law(result.draws["log_rate"], stats.loggamma(3))
@@ -268,7 +267,7 @@ def standard_normal(tree):
 @given(TREES)
 def test_any_pytree_survives_flattening(tree):
     layout, flat = starts.flatten(tree, False, None)
-    assert same(layout.unflatten(flat), tree)
+    assert same(layout.unflatten(flat[0]), tree)
     assert len(set(layout.names())) == flat.size
 
 
@@ -287,7 +286,6 @@ def transformed(position, shift, inverse):
     return densities.log_gamma(inverse @ (position - shift)).sum()
 
 
-@pytest.mark.slow
 @settings(max_examples=12, derandomize=True, deadline=None, database=None)
 @given(st.floats(-4, 4), st.floats(-2, 2), st.floats(0, np.pi), st.floats(-20, 20))
 def test_an_affine_change_of_variables_leaves_the_accuracy_unchanged(size, shape, angle, offset):

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import prlmc_jax
+from benchmarks.targets import multimodal
 from tests.expect import assert_law, assert_moments
 from tests.models import DATA, KEY, START, logdensity
 
@@ -94,7 +95,6 @@ def test_a_replaced_position_is_where_the_chain_goes_on(standard):
     np.testing.assert_allclose(state.position, 50, atol=10)
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("is_exact", [True, False])
 def test_a_traced_tuning_runs_the_kernel_that_its_warm_up_chose(standard, is_exact):
     """Only the accept step sees a jump."""
@@ -106,3 +106,14 @@ def test_a_traced_tuning_runs_the_kernel_that_its_warm_up_chose(standard, is_exa
 
     chance = 1 / (1 + np.exp(-1)) if is_exact else 0.5
     assert_law(jax.jit(draws)(tuning)[None, :, 0] > 0, stats.bernoulli(chance), bias=0.01)
+
+
+def test_a_tuning_that_is_learnt_under_jit_has_its_bend_and_its_modes(assert_mean):
+    case = multimodal.CASES["bent"]()
+
+    def draws(key):
+        positions, tuning = prlmc_jax.tune(key, case.logdensity, np.zeros(2))
+        algorithm = prlmc_jax.tuned_prklmc(case.logdensity, tuning)
+        return prlmc_jax.run(key, algorithm, positions[0], 4000)[1]
+
+    assert_mean(jax.jit(draws)(KEY)[None, :, 0] > 0, 0.6)

@@ -34,7 +34,9 @@ def beside(case: Case, density: Callable[[jax.Array], jax.Array]) -> Case:
 
     shares = np.bincount(grid > 0, softmax(values))
     evidence = case.log_evidence + logsumexp(values) + np.log(grid[1] - grid[0])
-    return Case(logdensity, case.args, case.size + 1, lambda x: 1 * (x[..., -1] > 0), shares, evidence)
+    return Case(
+        logdensity, case.args, case.size + 1, lambda x: 1 * (x[..., -1] > 0), shares, evidence
+    )
 
 
 def _in_groups(curve: Any, prior: Any, p: jax.Array, y: Any) -> jax.Array:
@@ -111,7 +113,9 @@ def flip_flop(count: int, is_tilted: bool = False) -> Case:
     def curve(shape: Any, xp: Any) -> Any:
         absorption, elimination = xp.exp(shape[0]), xp.exp(shape[1] + 1e-7)
         difference = xp.exp(-elimination * times) - xp.exp(-absorption * times)
-        return 10 * (absorption if is_tilted else 1) * difference / (absorption - elimination), np.zeros(7)
+        return 10 * (absorption if is_tilted else 1) * difference / (
+            absorption - elimination
+        ), np.zeros(7)
 
     axes, prior = [np.linspace(-1.8, 1.2, 200)] * 2, (np.array([-0.1, -0.4]), 1)
     return in_groups(count, curve, [0.2, -0.7], prior, axes, lambda x: x[..., 0] > x[..., 1])
@@ -120,10 +124,16 @@ def flip_flop(count: int, is_tilted: bool = False) -> Case:
 def _own_rates(p: jax.Array, times: Any, y: Any) -> jax.Array:
     (means, log_taus), logs = p[:4].reshape(2, 2, 1), p[4:].reshape(2, -1)
     absorption, elimination = jnp.exp(logs)[..., None]
-    curves = (jnp.exp(-elimination * times) - jnp.exp(-absorption * times)) / (absorption - elimination)
+    curves = (jnp.exp(-elimination * times) - jnp.exp(-absorption * times)) / (
+        absorption - elimination
+    )
     hyper = norm.logpdf(means).sum() + norm.logpdf(log_taus, -1.5, 0.7).sum()
     hyper += jax.nn.log_sigmoid(np.log(7 / 3) * jnp.tanh(5 * (means[0, 0] - means[1, 0])))
-    return hyper + norm.logpdf(logs, means, jnp.exp(log_taus)).sum() + norm.logpdf(y, curves, 0.03).sum()
+    return (
+        hyper
+        + norm.logpdf(logs, means, jnp.exp(log_taus)).sum()
+        + norm.logpdf(y, curves, 0.03).sum()
+    )
 
 
 def own_rates(count: int, seed: int) -> Case:
@@ -153,7 +163,11 @@ def loading(count: int) -> Case:
 def _level(p: jax.Array, y: Any) -> jax.Array:
     scales, path = jnp.exp(p[:2]), p[2:]
     hyper = (norm.logpdf(scales) + np.log(2) + p[:2]).sum() + norm.logpdf(path[0], 0, 10)
-    return hyper + norm.logpdf(jnp.diff(path), 0, scales[0]).sum() + norm.logpdf(y, path, scales[1]).sum()
+    return (
+        hyper
+        + norm.logpdf(jnp.diff(path), 0, scales[0]).sum()
+        + norm.logpdf(y, path, scales[1]).sum()
+    )
 
 
 def level(seed: int, count: int = 300, height: float = 1.9) -> Case:
@@ -166,8 +180,14 @@ def level(seed: int, count: int = 300, height: float = 1.9) -> Case:
     for observed in y:  # Kalman's filter
         total = variance + error
         values -= ((observed - mean) ** 2 / total + np.log(2 * np.pi * total)) / 2
-        mean, variance = mean + variance / total * (observed - mean), variance * error / total + step
-    shares, evidence = np.bincount(grid[0] > -1.5, softmax(values)), logsumexp(values) + np.log(8e-4)
+        mean, variance = (
+            mean + variance / total * (observed - mean),
+            variance * error / total + step,
+        )
+    shares, evidence = (
+        np.bincount(grid[0] > -1.5, softmax(values)),
+        logsumexp(values) + np.log(8e-4),
+    )
     return Case(_level, (y,), count + 2, lambda x: 1 * (x[..., 0] > -1.5), shares, evidence)
 
 

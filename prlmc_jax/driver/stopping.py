@@ -42,9 +42,11 @@ class Judge:
 
     def rough_ess(self, store: Store) -> float:
         """For the progress bar: the smallest ESS among the first few numbers of each leaf."""
-        draws = store.by_walker()
-        first = [convergence.columns(leaf)[..., :8] for leaf in draws.position]
-        return self._smallest(convergence.ess_of_moments, draws._replace(position=first))
+
+        def first_few(draws: Draw) -> Draw:
+            return draws._replace(position=[convergence.columns(x)[..., :8] for x in draws.position])
+
+        return self._smallest(convergence.ess, store.draws(first_few))
 
     def _looked(self, store: Store, target: float) -> Ending | None:
         """While the suspects fall short, the other numbers are not looked at."""

@@ -89,7 +89,9 @@ class Supply:
         """The name of the block after this one."""
         if not is_short:  # Only others in its batch are.
             return name
-        new = hashlib.blake2b(b"".join(x.tobytes() for x in (name, *origin)), digest_size=8).digest()
+        new = hashlib.blake2b(
+            b"".join(x.tobytes() for x in (name, *origin)), digest_size=8
+        ).digest()
         block = self.blocks.pop(new, None)
         self.blocks[new] = block or self._made(target, self.blocks.get(name.tobytes()), *origin[:2])
         for oldest in list(self.blocks)[: -_SPARE_BLOCKS - jax.local_device_count()]:
@@ -108,7 +110,10 @@ class Supply:
         last_round = min(state.rounds + self.max_rounds, NEVER)
         job = Job(Form(layout, True), layout, len(rows), count, None, last_round, None, False, None)
         record = Run(job, target, state).finish()
-        draws, after = record.draws._replace(position=layout.flatten(record.draws.position)), record.state
+        draws, after = (
+            record.draws._replace(position=layout.flatten(record.draws.position)),
+            record.state,
+        )
         if is_last := not draws.logdensity.size:
             draws = job.blank(1)._replace(position=rows[:, None])
         marks = draws.diverging | is_last | is_unsound(record, diagnose(record))

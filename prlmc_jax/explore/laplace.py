@@ -63,7 +63,9 @@ class Optimum(NamedTuple):
         return self.mass - other.mass - _DEPTH * depth
 
 
-def climb(probe: Probe, point: Point, affine: Affine | Tangent, others: Descents) -> tuple[Optimum, Descents]:
+def climb(
+    probe: Probe, point: Point, affine: Affine | Tangent, others: Descents
+) -> tuple[Optimum, Descents]:
     """The best optimum on the way from a point, with a first guess at the widths there.
 
     The `others` descend in the same rounds, and the climb takes over from one that is far ahead.
@@ -76,7 +78,9 @@ def climb(probe: Probe, point: Point, affine: Affine | Tangent, others: Descents
     for count in range(_MOST_HESSIANS):
         if count:
             # L-BFGS may take twice the rounds of a Hessian, by when a new one is worth its cost.
-            point, others = _descend(probe, affine, point, others, 2 + 2 * hessian.num_rounds(affine, probe))
+            point, others = _descend(
+                probe, affine, point, others, 2 + 2 * hessian.num_rounds(affine, probe)
+            )
         if (others.point.value < point.value - LEAD * len(point.position)).any():
             point = others.point.at(others.point.value.argmin())
         is_idle = count and abs(affine.coordinates(point.position)).max() < 1e-3
@@ -97,7 +101,10 @@ def climb(probe: Probe, point: Point, affine: Affine | Tangent, others: Descents
 
 def measured_at(probe: Probe, optimum: Optimum) -> Affine:
     """A map from the Hessian there."""
-    center, is_dense = optimum.affine.center, len(optimum.gradient) <= _FEW_HESSIAN_ROUNDS * probe.width
+    center, is_dense = (
+        optimum.affine.center,
+        len(optimum.gradient) <= _FEW_HESSIAN_ROUNDS * probe.width,
+    )
     affine = affines.unit(center, probe.uniform(affines.LOW_RANK, center), is_dense)
     affine = affine._replace(scale=np.fmin(optimum.affine.precisions**-0.5, optimum.affine.scale))
     point = probe(center[None]).at(0)

@@ -108,7 +108,9 @@ class Descents(NamedTuple):
         # The whole line is drawn in until the move fits, and then its far half until that does.
         logs = np.where(logs > 0, logs * np.clip(longest / logs[:, -1:], 0.1, 1), logs)
         logs -= np.maximum(logs[:, -1:] - longest, 0)
-        return position[:, None] + np.exp(logs).astype(position.dtype)[..., None] * self.move[:, None]
+        return (
+            position[:, None] + np.exp(logs).astype(position.dtype)[..., None] * self.move[:, None]
+        )
 
     def tell(self, trials: Point, metric: Metric) -> "Descents":
         """Step to each line's first minimum if it is lower, and otherwise prepare a shorter move.
@@ -144,7 +146,9 @@ class Descents(NamedTuple):
         if len(trials.value) == count:
             return trials
         direction = self.move / abs(self.move).max(axis=1, keepdims=True)
-        slopes = np.vecdot(trials.gradient.reshape(count, -1, direction.shape[1]), direction[:, None])
+        slopes = np.vecdot(
+            trials.gradient.reshape(count, -1, direction.shape[1]), direction[:, None]
+        )
         highest = (self.point.value + rounding(self.point.value))[:, None]
         is_usable = np.isfinite(slopes) & (trials.value.reshape(count, -1) <= highest)
         turns = (is_usable & (slopes < 0)).cumprod(axis=1).sum(axis=1, keepdims=True)

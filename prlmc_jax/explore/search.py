@@ -32,7 +32,9 @@ _PATIENCE, _MOST_SWEEPS = 3, 8  # Once there is a second peak, so many sweeps mu
 class Search:
     """It climbs from a `start`, and if that ends on a peak, looks for others."""
 
-    def __init__(self, probe: Probe, start: Point, guess: Affine | Tangent, descents: Descents) -> None:
+    def __init__(
+        self, probe: Probe, start: Point, guess: Affine | Tangent, descents: Descents
+    ) -> None:
         first, self._descents = laplace.climb(probe, start, guess, descents)
         self.optima, self.is_ridge, self.has_met_funnel = [first], False, not first.is_peak
         self._probe, self._spare_climbs = probe, _SPARE_CLIMBS
@@ -86,7 +88,9 @@ class Search:
             is_left &= self._is_low(point.value - _HORIZON * rate)
             is_left &= ~self._are_relabellings(point.position, point.value)
             # One that is as low as a mode, or has stopped, is quicker to finish with a Hessian.
-            is_due = self._descents.has_arrived | (rate < 0.05) | (point.value < self.best.value + 1)
+            is_due = (
+                self._descents.has_arrived | (rate < 0.05) | (point.value < self.best.value + 1)
+            )
             is_due = is_left & (is_due | (steps_left < _SPARE_CLIMBS)) & self._is_low(point.value)
             if not is_left.any() or not self._may_climb():
                 break
@@ -112,7 +116,9 @@ class Search:
         tested = self._probe.rng.permutation(count)[: (room - count) // 2]
         trials = np.vstack(self._descents.trials((room - 2 * len(tested)) // count))
         homes = [self.optima[i] for i in basins.nearest(self.optima, point.position[tested])[0]]
-        found = self._probe(np.vstack([trials, *map(basins.on_the_way, homes, point.position[tested])]))
+        found = self._probe(
+            np.vstack([trials, *map(basins.on_the_way, homes, point.position[tested])])
+        )
         is_left, ways = np.ones(count, bool), found.at(np.s_[len(trials) :])
         for number, (index, home) in enumerate(zip(tested, homes, strict=True)):
             way = Point.joined([ways.at(np.s_[2 * number : 2 * number + 2]), point.at([index])])
@@ -128,7 +134,9 @@ class Search:
         same = [i for i, each in enumerate(self.optima) if basins.is_same(each, found)]
         if same and not best.is_measured:
             self.optima[same[0]] = min(self.optima[same[0]], found, key=lambda each: each.value)
-        elif not found.is_peak:  # It may be the neck of a known mode, and counts only if it is better.
+        elif (
+            not found.is_peak
+        ):  # It may be the neck of a known mode, and counts only if it is better.
             self.optima = [found] if found.is_measured and found.lead(best) > 0.5 else self.optima
             self.has_met_funnel |= found.lead(best) > np.log(NEGLIGIBLE)
         elif same:
@@ -159,11 +167,15 @@ class Search:
     def _may_climb(self) -> bool:
         best = self.best
         is_spent = self._spare_climbs <= -_MOST_OPTIMA * best.is_peak
-        return (best.is_peak or not best.is_measured) and not (is_spent or laplace.has_run_away(best.affine.scale, best.value))
+        return (best.is_peak or not best.is_measured) and not (
+            is_spent or laplace.has_run_away(best.affine.scale, best.value)
+        )
 
     def _is_low(self, values: Array) -> Array:
         """The more climbs have found nothing of weight, the higher a peak must be to get one."""
-        margin = _MARGIN + len(self.best.gradient) if self._spare_climbs > 0 else -np.log(NEGLIGIBLE)
+        margin = (
+            _MARGIN + len(self.best.gradient) if self._spare_climbs > 0 else -np.log(NEGLIGIBLE)
+        )
         if self._spare_climbs <= -_SPARE_CLIMBS or self._num_modes() >= _MOST_OPTIMA:
             margin = -1
         return values < self.best.value + margin

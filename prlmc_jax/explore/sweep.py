@@ -45,7 +45,9 @@ def swept(probe: Probe, optima: Sequence[Optimum], best: Optimum) -> tuple[Point
             break
         offsets, is_moved = _WIDENING * offsets[rows], is_moved[rows]
         further = np.where(is_moved, middle + offsets, center)
-        found.append(probe(further if count else np.vstack([further, _crossed(probe, optima, best)])))
+        found.append(
+            probe(further if count else np.vstack([further, _crossed(probe, optima, best)]))
+        )
         last = found[-1].at(np.s_[: len(rows)])
     points = Point.joined(found)
     news = points.at(points.is_finite() & ~basins.are_explained(optima, points))
@@ -87,7 +89,9 @@ def subsets(probe: Probe, best: Optimum, count: int) -> Array:
     order = (-best.affine.precisions).argsort()
     logs = np.pad(np.log(best.affine.precisions[order]), _FEW, constant_values=(np.inf, -np.inf))
     rarity = (logs[: -2 * _FEW] - logs[_FEW:-_FEW], logs[_FEW:-_FEW] - logs[2 * _FEW :])
-    ranks = np.minimum(np.arange(len(order)), 2 + (-np.minimum(*rarity)).argsort().argsort())[order.argsort()]
+    ranks = np.minimum(np.arange(len(order)), 2 + (-np.minimum(*rarity)).argsort().argsort())[
+        order.argsort()
+    ]
     keys = probe.rng.exponential(size=(count, len(ranks))) * (2 + ranks) ** 1.5
     sizes = np.round(len(ranks) ** np.linspace(0, 1, count) ** 3)
     return keys.argsort(axis=1).argsort(axis=1) < sizes[:, None]
@@ -104,7 +108,10 @@ def displaced(probe: Probe, best: Optimum, count: int) -> Descents:
     for row, moved in zip(rows[3::4], is_moved[3::4], strict=True):
         row[moved] = np.roll(center[moved], 1)
     # A reflection reverses the order of all the coordinates, and keeps together those that are alike.
-    rows, is_moved = np.vstack([rows, -center, 2 * center.mean() - center]), np.pad(is_moved, [(0, 2), (0, 0)])
+    rows, is_moved = (
+        np.vstack([rows, -center, 2 * center.mean() - center]),
+        np.pad(is_moved, [(0, 2), (0, 0)]),
+    )
 
     def metric(gradients: Array) -> Array:
         return best.affine.metric(gradients * ~is_moved) * ~is_moved

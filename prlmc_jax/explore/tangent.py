@@ -36,7 +36,9 @@ class Tangent(NamedTuple):
         rows, origin = np.atleast_2d(displacement).astype(float), base.center(self.transport)
         factors = _SHORT / abs(rows / self.scale).max(axis=1, keepdims=True, initial=1e-100)
         ends = base.inverse(self.transport, np.vstack([origin, origin + factors * rows]))[0]
-        return ((ends[1:] - ends[0]) / factors).reshape(displacement.shape).astype(displacement.dtype)
+        return (
+            ((ends[1:] - ends[0]) / factors).reshape(displacement.shape).astype(displacement.dtype)
+        )
 
     def gradient(self, gradient: Array) -> Array:
         rows = np.vstack([np.zeros(len(self.center)), gradient])

@@ -13,6 +13,8 @@ from prlmc_jax.model.point import Point
 from prlmc_jax.runtime import compiling, programs
 from prlmc_jax.runtime.arrays import Array, fetch
 
+_HOST = "cpu"  # the platform on which NumPy reads a gradient with no copy
+
 
 class Target(Protocol):
     """Its methods take the flat positions of one round, in NumPy."""
@@ -47,8 +49,8 @@ class JaxTarget:
         self._batching, self._like = batching.safe_for(potential), like
         self._options = compiling.options(batching.device)
         self.work = programs.work(potential)
-        is_cpu = batching.device.platform == "cpu"
-        self.accelerator = None if is_cpu or batching.spans_hosts else batching.uploaded
+        is_host = batching.device.platform == _HOST
+        self.accelerator = None if is_host or batching.spans_hosts else batching.uploaded
 
     @functools.cached_property
     def can_widen(self) -> bool:

@@ -117,7 +117,10 @@ class PRKLMC(MCMCKernel):  # type: ignore[misc]
         position = self._prepare(rng_key, init_params, model_args, model_kwargs or {})
         batch = _typed(rng_key).shape
         layout = Layout.of(position, len(batch))
-        zero, rows = np.zeros(batch, layout.dtype), layout.flatten(position).reshape(-1, layout.size)
+        zero, rows = (
+            np.zeros(batch, layout.dtype),
+            layout.flatten(position).reshape(-1, layout.size),
+        )
         fields = position, zero, zero > 0, zero, zero, np.zeros(batch, np.int32), rng_key
         return KernelState(*fields, Place.first(num_warmup), rows, np.uint32(0))
 

@@ -18,25 +18,21 @@ import numpy as np
 from prlmc_jax.model.layout import Layout, PyTree
 from prlmc_jax.results import migrations, state_arrays, tree_json
 from prlmc_jax.results.record import Ending, Form, Record
+from prlmc_jax.runtime import checks
 from prlmc_jax.sampler.kernel import Draw
+from prlmc_jax.warmup.state import State
 
 FORMAT = "prlmc_jax.result"
 VERSION = 5
 
-_OF_DRAWS = {
-    "logdensity": "f",
-    "diverging": "b",
-    "step_size": "f",
-    "acceptance": "f",
-}  # their kinds
+# What a draw has besides its position, and of which kind of number.
+_OF_DRAWS = {"logdensity": "f", "diverging": "b", "step_size": "f", "acceptance": "f"}
 
 
 def writable_path(name: str, path: str | os.PathLike[str]) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"{name} must be a file's path, but got {path!r}.")
-    target = Path(
-        os.path.realpath(os.path.expanduser(path))
-    )  # A link stays, and its target is written.
+    target = Path(path).expanduser().resolve()  # A link stays, and its target is written.
     if target.is_dir():
         raise IsADirectoryError(f"{name} is the folder {target}. Name a file in it.")
     if target.exists() and not target.is_file():
@@ -95,7 +91,8 @@ def read(path: str | os.PathLike[str], like: PyTree | None) -> Record:
         ]
         draws = Draw(leaves, **{name: arrays[f"draws.{name}"] for name in _OF_DRAWS})
         _check_draws(draws, stored)
-        state = state_arrays.gathered(header["state"], arrays, layout.size)
+        state = state_arrays.gathered(header["state"], arrays)
+        _check_state(state, layout)
         stores_position, ending = header["stores_position"], Ending(header["ending"])
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged ({error!r}). Restore it from a copy.") from error
@@ -116,11 +113,16 @@ def _check_draws(draws: Draw, stored: Layout) -> None:
     wanted = [(leaf.shape, leaf.dtype.kind) for leaf in stored.leaves]
     wanted += [((), kind) for kind in _OF_DRAWS.values()]
     for array, (shape, kind) in zip(jax.tree.leaves(draws), wanted, strict=True):
-        if (array.shape, array.dtype.kind) != (
-            (num_chains, num_draws, *shape),
-            kind,
-        ) or not num_chains:
+        is_right = array.shape == (num_chains, num_draws, *shape) and array.dtype.kind == kind
+        if not (is_right and num_chains):
             raise ValueError(f"it has draws of shape {array.shape} beside {num_chains, num_draws}")
+
+
+def _check_state(state: State, layout: Layout) -> None:
+    checks.count("num_midpoints", state.plan.num_midpoints)
+    with np.errstate(all="ignore"):
+        if state.located().seen.position.shape[1:] != (layout.size,):
+            raise ValueError("its maps do not have the size of the position")
 
 
 def _remove_litter(path: Path) -> None:

@@ -3,7 +3,6 @@
 import dataclasses
 import operator
 import os
-import pickle
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -11,9 +10,9 @@ import jax
 import numpy as np
 
 from prlmc_jax.model.layout import PyTree
-from prlmc_jax.results import npz, summary
+from prlmc_jax.results import npz, state_arrays, summary
 from prlmc_jax.results.diagnostics import Diagnostics, diagnose
-from prlmc_jax.results.record import Ending, Form, Record
+from prlmc_jax.results.record import Ending, Form, Note, Record
 from prlmc_jax.results.warnings import messages, notices
 from prlmc_jax.runtime import callbacks, checks
 from prlmc_jax.runtime.arrays import fetch
@@ -39,7 +38,7 @@ class Result:
     _draws: Draw
     _rounds: Any
     _width: int = dataclasses.field(metadata={"static": True})
-    _rest: Any  # of the record, pickled: `jit` needs one shape for it, whatever the run has learnt
+    _rest: Any  # of the record, as bytes: `jit` needs one shape for it, whatever the run has learnt
     diagnostics: Diagnostics
 
     @property
@@ -153,7 +152,7 @@ def from_record(record: Record) -> Result:
 
     They are not committed to it, so JAX moves them to wherever they are used.
     """
-    result = _result(record, _pickled(record))
+    result = _result(record, _packed(record))
     try:
         host = jax.local_devices(backend="cpu")[0]
     except RuntimeError:  # JAX_PLATFORMS leaves out the processor, so the arrays stay NumPy's.
@@ -170,8 +169,8 @@ def of_fixed_size(record: Record) -> Result:
     )
     room = np.zeros(2**15 + starts[0].nbytes * vectors, np.uint8)
     state = record.state._replace(history=History.empty(starts[0]), log=())
-    if len(data := _pickled(record._replace(state=state))) > len(room):
-        data = _pickled(record._replace(state=state.unsearched()))
+    if len(data := _packed(record._replace(state=state))) > len(room):
+        data = _packed(record._replace(state=state.unsearched()))
     room[: len(data)] = data
     return _result(record, room)
 
@@ -183,7 +182,7 @@ def converted(result: Result, fn: Callable[[Record], Any]) -> Any:
     blank = State.first(np.zeros(2, np.uint32), Plan(1, 1), start, 1, 1)
 
     def on_host(_: Any, rest: Any, draws: Draw) -> Any:
-        return fn(_unpickled(form, rest, draws))
+        return fn(_unpacked(form, rest, draws))
 
     like = fn(Record(form, blank, shapes, Ending.HOPELESS))
     return callbacks.call(on_host, like, result._rounds, result._rest, result._draws)
@@ -194,14 +193,13 @@ def _result(record: Record, rest: Any) -> Result:
     return Result(record.form, record.draws, *counts, rest, diagnose(record))
 
 
-def _pickled(record: Record) -> Any:
-    state = jax.tree.map(lambda same: same, record.state)  # That drops what its maps have cached.
-    return np.frombuffer(pickle.dumps((state, record.ending, record.notes)), np.uint8)
+def _packed(record: Record) -> Any:
+    return state_arrays.packed(record.state, (record.ending, record.notes))
 
 
-def _unpickled(form: Form, rest: Any, draws: Draw) -> Record:
-    state, *others = pickle.loads(rest.data)
-    return Record(form, state, draws, *others)
+def _unpacked(form: Form, rest: Any, draws: Draw) -> Record:
+    state, (ending, notes) = state_arrays.unpacked(rest)
+    return Record(form, state, draws, Ending(ending), tuple(map(Note._make, notes)))
 
 
 def reported(result: Result) -> Result:
@@ -228,4 +226,4 @@ def record_of(result: Result) -> Record:
         raise ValueError(
             "This result is a batch from vmap. Pick one run: jax.tree.map(lambda x: x[0], result)."
         )
-    return _unpickled(result._form, *fetch((result._rest, result._draws)))
+    return _unpacked(result._form, *fetch((result._rest, result._draws)))

@@ -1,13 +1,14 @@
 """A run's state as named arrays and a description in JSON, which is how a file holds it."""
 
 import dataclasses
+import io
+import json
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from prlmc_jax.model.point import Point
-from prlmc_jax.runtime import checks
 from prlmc_jax.runtime.arrays import Array
 from prlmc_jax.sampler.history import History
 from prlmc_jax.sampler.statistics import Statistics
@@ -89,8 +90,8 @@ def of(state: State) -> tuple[Any, dict[str, Array]]:
     return described(state, "state"), arrays
 
 
-def gathered(description: Any, arrays: Mapping[str, Array], size: int) -> State:
-    """The inverse of `of`, for a position of this size."""
+def gathered(description: Any, arrays: Mapping[str, Array]) -> State:
+    """The inverse of `of`."""
 
     def part(described: Any, path: str) -> Any:
         if isinstance(described, list):
@@ -106,11 +107,25 @@ def gathered(description: Any, arrays: Mapping[str, Array], size: int) -> State:
         return array
 
     state: State = part(description, "state")
-    checks.count("num_midpoints", state.plan.num_midpoints)
-    with np.errstate(all="ignore"):
-        if state.located().seen.position.shape[1:] != (size,):
-            raise ValueError("its maps do not have the size of the position")
     return state
+
+
+def packed(state: State, extra: Any) -> Array:
+    """Bytes that hold a state, and anything that JSON can."""
+    described, arrays = of(state)
+    index = [(name, array.dtype.name, array.shape) for name, array in arrays.items()]
+    header = json.dumps([described, index, extra]).encode() + b"\n"
+    return np.frombuffer(b"".join([header, *map(np.ndarray.tobytes, arrays.values())]), np.uint8)
+
+
+def unpacked(data: Array) -> tuple[State, Any]:
+    """The inverse of `packed`. Spare bytes may follow."""
+    stream = io.BytesIO(data.tobytes())
+    (described, index, extra), arrays = json.loads(stream.readline()), {}
+    for name, dtype, shape in index:
+        arrays[name] = np.empty(shape, dtype)
+        stream.readinto(arrays[name].reshape(-1))
+    return gathered(described, arrays), extra
 
 
 def _values(instance: Any) -> list[Any]:

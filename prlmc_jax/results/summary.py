@@ -24,7 +24,7 @@ def table(record: Record, diagnostics: Diagnostics, max_rows: int) -> str:
         f"({diagnostics.warmup_rounds} of warm-up), {diagnostics.divergences} divergences, "
     )
     if record.is_exact:
-        footer += f"exact, acceptance rate {diagnostics.acceptance_rate:.2f}"
+        footer += f"Metropolis-adjusted, acceptance rate {diagnostics.acceptance_rate:.2f}"
     else:
         footer += f"unadjusted, estimated bias {diagnostics.bias:.1%}"
     footer += "".join(f"\n{line}" for line in _modes(record, diagnostics))

@@ -114,7 +114,7 @@ def checksum(staged: Partial) -> Any:
         # Odd multipliers that differ by place, so that a permutation shows too.
         places = 2 * xp.arange(len(words), dtype=np.uint32) + 1
         mixed = xp.sum((words ^ (words >> 15)) * places, dtype=np.uint32)
-        total = total * np.uint32(0x9E3779B1) + mixed
+        total = (total + mixed) * np.uint32(0x9E3779B1)
     return total[0] | np.uint32(1)
 
 

@@ -111,7 +111,9 @@ def _leverages(probe: Probe, tangent: Tangent) -> Array:
     if len(axes := axes[leverages[axes] > 0]):
         lines = np.tile(center, (len(axes), _NUM_ON_LINE, 1))
         lines[np.arange(len(axes)), :, axes] += np.linspace(-SCATTER, SCATTER, _NUM_ON_LINE)
-        slopes = probe(np.vstack(lines)).gradient.reshape(lines.shape)[np.arange(len(axes)), :, axes]
+        slopes = probe(np.vstack(lines)).gradient.reshape(lines.shape)[
+            np.arange(len(axes)), :, axes
+        ]
         leverages[axes] *= ((slopes[:, :-1] < 0) & (slopes[:, 1:] > 0)).sum(axis=1) < 3
     return leverages
 

@@ -47,7 +47,9 @@ def refitted(state: State, index: int, recent: History, is_bounded: bool) -> Ref
     points = x, gradients.clip(-1e15, 1e15), np.ones_like(values)
     fit = affine_fit.refit(transport.affine, *points, ridge, widest)
     # Over draws of π, log(π/q) exceeds the log of its mass by about half of its variance.
-    low, middle, high = np.quantile(np.vecdot(x, x) / 2 - values, [0.16, 0.5, 0.84]) if len(x) else [np.nan] * 3
+    low, middle, high = (
+        np.quantile(np.vecdot(x, x) / 2 - values, [0.16, 0.5, 0.84]) if len(x) else [np.nan] * 3
+    )
     variance = (high - low) ** 2 / 4
     numbers = map(float, (fit.change, fit.widest, middle - variance / 2, variance))
     return Refit(transport.nonlinear.after(fit.affine), *numbers)

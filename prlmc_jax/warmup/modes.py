@@ -62,7 +62,11 @@ def checked(evaluate: Evaluator, state: State) -> tuple[State, list[Mode]]:
 
 def with_others(evaluate: Evaluator, state: State, others: Sequence[Mode]) -> State | None:
     """The state with those of these modes that are new and have some mass; None if none is."""
-    if not (others := [each for each in others if check.is_news(state.maps, base.center(each.transport))]):
+    if not (
+        others := [
+            each for each in others if check.is_news(state.maps, base.center(each.transport))
+        ]
+    ):
         return None
     weights = state.tuning.mixture.weights
     held = list(map(Mode, state.maps, np.log(weights / weights.max())))
@@ -109,14 +113,18 @@ def keeping(state: State, kept: list[int], log_masses: Array, may_jump: bool) ->
     mixture = Mixture.of([state.maps[index] for index in kept], log_masses[kept])
     owners, shares = state.located().modes, np.zeros(len(log_masses))
     shares[kept] = scipy.special.softmax(log_masses[kept]) + NEGLIGIBLE
-    rows = resampled((shares if may_jump else shares > 0)[owners] / np.bincount(owners)[owners], len(owners))
+    rows = resampled(
+        (shares if may_jump else shares > 0)[owners] / np.bincount(owners)[owners], len(owners)
+    )
     # Neighbouring chains make one chain of the result, which should not be all of one mode.
     points = state.points.at(state.rng(_PLACING).permutation(rows))
     centers = np.array(list(map(base.center, mixture.maps)))
     modes = state.modes._replace(positions=centers, weights=shares[kept] / shares.sum())
     due = {CHECK: state.due[CHECK]}
     state = state._replace(points=points, modes=modes, history=History.empty(centers[0]), due=due)
-    return state.tuned(mixture=mixture, step_sizes=state.tuning.step_sizes[kept], may_jump=np.bool_(may_jump))
+    return state.tuned(
+        mixture=mixture, step_sizes=state.tuning.step_sizes[kept], may_jump=np.bool_(may_jump)
+    )
 
 
 def _probe(evaluate: Evaluator, state: State, purpose: int) -> Probe:
@@ -124,7 +132,10 @@ def _probe(evaluate: Evaluator, state: State, purpose: int) -> Probe:
 
 
 def _noted(state: State, search: Search) -> State:
-    found = {"num_labels": max(search.num_labels, state.modes.num_labels), "is_ridge": search.is_ridge or state.modes.is_ridge}
+    found = {
+        "num_labels": max(search.num_labels, state.modes.num_labels),
+        "is_ridge": search.is_ridge or state.modes.is_ridge,
+    }
     return state._replace(modes=state.modes._replace(missing=float(search.is_crowded), **found))
 
 

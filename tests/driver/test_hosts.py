@@ -8,13 +8,14 @@ import sys
 import time
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import jax
 import numpy as np
 import pytest
 
 import prlmc_jax
-from prlmc_jax.sampler import stage
+from prlmc_jax.sampler import ghmc
 from tests import regression
 
 SECONDS_TO_FINISH, SECONDS_TO_FAIL = 300, 60
@@ -33,6 +34,8 @@ def work(address, rank, folder):
         heartbeat_timeout_seconds=20,
         shutdown_timeout_seconds=2,
     )
+    from tests.models import before_each_round  # Its key starts the backend.
+
     with pytest.raises(ValueError, match=f"no device of process {rank}"):
         regression.path(jax.random.key(0), devices=[jax.devices()[1 - rank]])
     path = regression.path(jax.random.key(0), devices=2)
@@ -41,30 +44,30 @@ def work(address, rank, folder):
     longer = prlmc_jax.resume(
         result, regression.logdensity, args=(regression.ROWS,), num_draws=5, devices=2
     )
-    np.savez(folder / "found.npz", path=path, draws=result.draws, longer=longer.draws)
+    evidence = prlmc_jax.log_evidence(
+        jax.random.key(0), result, regression.logdensity, args=(regression.ROWS,), devices=2
+    )
+    np.savez(
+        folder / "found.npz",
+        path=path,
+        draws=result.draws,
+        longer=longer.draws,
+        evidence=evidence.value,
+    )
     regression.sample(target_ess=None, num_draws=5).save(folder / "own.npz")
 
-    def drift(potential, setup, run, *limits):
-        """The second host's arithmetic goes its own way, as that of another GPU may."""
-        tuning = run.reviewed.tuning
-        tuning = tuning._replace(step_size=tuning.step_size / (1 + rank))
-        return advance(
-            potential, setup, run._replace(reviewed=run.reviewed._replace(tuning=tuning)), *limits
-        )
+    # The second host's arithmetic goes its own way, as that of another machine may.
+    with mock.patch.object(ghmc, "_JITTER", ghmc._JITTER / (1 + rank)):
+        np.savez(folder / "drifted.npz", draws=regression.sample(devices=2).draws)
 
-    advance, stage.advance = stage.advance, drift
-    np.savez(folder / "drifted.npz", draws=regression.sample(devices=2).draws)
-
-    def interrupt_the_second(*args):
-        if rank == 1 and args[2].num_draws > 50 and not pressed:
-            pressed.append(os.kill(os.getpid(), signal.SIGINT))
-        return advance(*args)
+    def interrupt_the_second(_, number):
+        if rank == 1 and number == 120:
+            os.kill(os.getpid(), signal.SIGINT)
 
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    pressed, stage.advance = [], interrupt_the_second
-    with pytest.warns(prlmc_jax.SamplingWarning, match="interrupted"):
+    is_told = pytest.warns(prlmc_jax.SamplingWarning, match="interrupted")
+    with before_each_round(interrupt_the_second), is_told:
         stopped = regression.sample(devices=2, target_ess=None, num_draws=10**5)
-    stage.advance = advance
     np.savez(folder / "stopped.npz", draws=stopped.draws, rounds=stopped.rounds)
     (folder / "finished").touch()
     regression.sample(devices=2, target_ess=None, num_draws=10**6, max_rounds=10**9)
@@ -160,7 +163,7 @@ def test_each_process_saves_a_run_of_its_own(hosts):
 def test_ctrl_c_on_one_process_stops_both_at_the_same_round(hosts):
     first, second = (dict(np.load(host.folder / "stopped.npz")) for host in hosts)
     np.testing.assert_equal(first, second)
-    assert 50 < first["draws"].shape[1] / 4 < 200  # A chain holds four walkers.
+    assert first["rounds"] == 121
 
 
 def test_a_process_fails_when_the_other_dies(hosts):

@@ -1,14 +1,12 @@
 """The host's store of draws, and the chains that it makes of the walkers'."""
 
-import math
-
 import jax
 import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from prlmc_jax.driver.store import Store
-from prlmc_jax.sampler.round import Draw
+from prlmc_jax.sampler.kernel import Draw
 
 
 def numbered(num_rows, length):
@@ -21,20 +19,27 @@ def part(draws, first, last=None):
     return jax.tree.map(lambda leaf: leaf[:, first:last], draws)
 
 
-def empty(num_chains, num_walkers, most=math.inf):
-    return Store(numbered(num_chains, 0), numbered(num_walkers, 0), 0, most)
+def empty(num_chains, num_walkers, most=None):
+    return Store.after(numbered(num_chains, 0), num_walkers, most)
+
+
+def plus(store, draws):
+    """Add draws with axes (walker, draw), round after round."""
+    rows = jax.tree.map(lambda leaf: np.concatenate(leaf.swapaxes(0, 1)), draws)
+    rows = rows._replace(position=rows.position[0])
+    return store.plus(rows, np.ones(len(rows.position), bool), lambda positions: [positions])
 
 
 def test_blocks_follow_the_earlier_draws_and_an_older_store_stays_as_it_was():
     draws = numbered(3, 10)
-    first = empty(3, 3)._replace(earlier=part(draws, 0, 2)).plus(part(draws, 2), 1, 5)
-    last = first.plus(part(draws, 3), 2, 5).plus(part(draws, 5), 4, 10)
+    first = plus(Store.after(part(draws, 0, 2), 3, None), part(draws, 2, 3))
+    last = plus(plus(first, part(draws, 3, 5)), part(draws, 5, 9))
     jax.tree.map(np.testing.assert_array_equal, first.draws(), part(draws, 0, 3))
     jax.tree.map(np.testing.assert_array_equal, last.draws(), part(draws, 0, 9))
 
 
 def test_a_chain_holds_its_walkers_end_to_end():
-    found = empty(2, 4, most=5).plus(numbered(4, 3), 3, 5).draws().logdensity
+    found = plus(empty(2, 4, most=5), numbered(4, 3)).draws().logdensity
     assert found.tolist() == [[0, 1, 1000, 1001, 1002], [2000, 2001, 3000, 3001, 3002]]
 
 
@@ -43,7 +48,7 @@ def test_a_chain_holds_its_walkers_end_to_end():
 def test_every_walker_gives_its_first_draws_in_order_and_an_even_share(chains, walkers, length):
     store = empty(chains, walkers, most=length)
     needed = store.needed(length)
-    found = store.plus(numbered(walkers, needed), needed, length).draws().logdensity
+    found = plus(store, numbered(walkers, needed)).draws().logdensity
     assert found.shape == (chains, length)
     owners, places = np.divmod(found.ravel().astype(int), 1000)
     shares = np.bincount(owners, minlength=walkers)
@@ -54,7 +59,7 @@ def test_every_walker_gives_its_first_draws_in_order_and_an_even_share(chains, w
 
 def test_draws_are_not_copied_on_the_way_to_a_known_goal():
     draws = numbered(6, 10)
-    first = empty(3, 6).plus(draws, 4, 20)
-    last = first.plus(part(draws, 4), 6, 20).draws().logdensity
+    first = plus(empty(3, 6, most=20), part(draws, 0, 4))
+    last = plus(first, part(draws, 4)).draws().logdensity
     assert np.shares_memory(first.by_walker().logdensity, last)
     assert np.shares_memory(np.asarray(jax.device_put(last, jax.devices("cpu")[0])), last)

@@ -1,7 +1,5 @@
 """The width of a round, and its split."""
 
-import itertools
-
 import jax
 import numpy as np
 import pytest
@@ -11,32 +9,25 @@ from tests.expect import assert_moments
 from tests.models import DATA, KEY, sample
 
 
-def split(width, num_chains=None, num_midpoints=None, num_starts=None):
-    return widths.split(width, num_chains, num_midpoints, num_starts, lambda least: 16 * least)
+def split(width, num_chains=None, num_midpoints=None):
+    return widths.split(width, num_chains, num_midpoints, lambda least: 16 * least)
 
 
 def test_any_width_is_used_whole():
-    assert all(np.prod(split(width)) == width for width in range(1, 5000))
+    for width in range(1, 5000):
+        found, midpoints = split(width)
+        assert (found, width % midpoints) == (width, 0)
 
 
 def test_chains_and_midpoints_keep_their_meaning():
-    assert split(None) == (16, 4)
-    assert split(None, num_starts=3) == (3, 4)
+    assert split(None) == split(None, num_chains=3) == (64, 4)
     assert split(96, num_chains=8) == split(96)
-    assert split(96, num_midpoints=8) == (12, 8)
-    assert split("auto", num_starts=3) == (48, 1)
-    assert split("auto", 3, 5) == (3, 5)
+    assert split(96, num_midpoints=8) == (96, 8)
+    assert split("auto", 3, 5) == split(None, 3, 5) == (15, 5)
     with pytest.raises(ValueError, match="width=64 must be num_chains times num_midpoints"):
         split(64, num_midpoints=5)
     with pytest.raises(ValueError, match="width=64 must be num_chains times num_midpoints"):
         split(64, num_chains=4, num_midpoints=4)
-
-
-def test_every_start_gets_as_many_chains():
-    for width, num_starts in itertools.product(range(1, 600), (3, 16, 100)):
-        chains, midpoints = split(width, num_starts=num_starts)
-        assert chains % num_starts == 0
-        assert width <= chains * midpoints < width + num_starts
 
 
 @pytest.mark.parametrize(
@@ -53,7 +44,7 @@ def test_every_start_gets_as_many_chains():
 def test_the_result_has_the_shape_that_was_asked_for_at_any_width(options, shape):
     result = sample(num_draws=201, **options)
     assert result.draws["log_rate"].shape == shape
-    assert result.width == options.get("width", 16)
+    assert result.width == options.get("width", 64)
     assert len(np.unique(result.draws["log_rate"])) > 0.8 * np.prod(shape)
     assert_moments(result.draws["mean"], DATA, 1)
 

@@ -8,11 +8,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 
 import prlmc_jax
-from prlmc_jax.sampler import stage
 from prlmc_jax.model.batching import Batching
 from prlmc_jax.model.layout import Layout
 from prlmc_jax.model.potential import potential_of
 from tests import regression
+from tests.models import before_each_round
 from tests.regression import ROWS, START, logdensity
 
 KEY = jax.random.key(0)
@@ -99,15 +99,14 @@ def test_run_takes_the_same_path_on_a_list_of_devices():
     assert found.devices() == set(jax.devices()[1:])
 
 
-def test_sample_gives_the_same_draws_on_devices_and_places_the_data_once(monkeypatch):
-    expected, advance, copies = regression.sample_on_one_device(), stage.advance, []
+def test_sample_gives_the_same_draws_on_devices_and_places_the_data_once():
+    expected, copies = regression.sample_on_one_device(), []
 
-    def watched(potential, *args):
-        copies.extend(leaf for leaf in jax.tree.leaves(potential) if leaf.shape == ROWS.shape)
-        return advance(potential, *args)
+    def note(target, _):
+        copies.extend(x for x in jax.tree.leaves(target._potential) if x.shape == ROWS.shape)
 
-    monkeypatch.setattr(stage, "advance", watched)
-    found = regression.sample(devices=4, batch_size=2)
+    with before_each_round(note):
+        found = regression.sample(devices=4, batch_size=2)
     assert found.rounds == expected.rounds
     np.testing.assert_allclose(found.draws, expected.draws, atol=1e-8)
     assert len(copies) > 1

@@ -9,9 +9,8 @@ import pytest
 from jax.sharding import NamedSharding, PartitionSpec
 
 import prlmc_jax
-from prlmc_jax.sampler import stage
 from tests.expect import assert_moments
-from tests.models import KEY
+from tests.models import KEY, before_each_round
 
 GROUPS, Y = np.arange(40) % 2, np.random.default_rng(0).normal(size=40)
 ROWS = PartitionSpec("rows")
@@ -32,18 +31,17 @@ def check(logdensity, args, **options):
 
 
 @pytest.fixture
-def placements(monkeypatch):
-    """Where the rounds found the data, and where they left the chains."""
-    found, advance = set(), stage.advance
+def placements():
+    """Where the rounds found the data."""
+    found = set()
 
-    def watched(potential, *args):
-        run = advance(potential, *args)
-        (y,) = (x for x in jax.tree.leaves(potential) if x.shape == (40,) and x.dtype == float)
-        found.add((y.addressable_shards[0].data.size, frozenset(run.buffers.ring.devices())))
-        return run
+    def note(target, _):
+        leaves = jax.tree.leaves(target._potential)
+        (y,) = (x for x in leaves if x.shape == (40,) and x.dtype == float)
+        found.add((y.addressable_shards[0].data.size, frozenset(y.devices())))
 
-    monkeypatch.setattr(stage, "advance", watched)
-    return found
+    with before_each_round(note):
+        yield found
 
 
 @pytest.mark.parametrize(("logdensity", "is_set"), [(by_gather, True), (by_product, False)])
@@ -54,14 +52,13 @@ def test_data_on_an_explicit_mesh_stay_divided(logdensity, is_set, placements):
     assert placements == {(10, frozenset(jax.devices()))}
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("devices", [None, 2])
 def test_a_mesh_that_is_set_does_no_harm(devices):
     with jax.set_mesh(jax.make_mesh((4,), ("rows",))):
         check(by_product, (GROUPS, Y), devices=devices)
 
 
-def test_the_chains_go_to_the_device_of_the_data_and_the_draws_to_the_host(placements):
+def test_the_rounds_go_to_the_device_of_the_data_and_the_draws_to_the_host(placements):
     result = check(by_product, jax.device_put((GROUPS, Y), jax.devices()[2]))
     assert placements == {(40, frozenset(jax.devices()[2:3]))}
     assert not result.draws.committed

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from prlmc_jax.model.batching import Batching, in_rounds
+from prlmc_jax.model.batching import Batching
 from prlmc_jax.model.layout import Layout
 from prlmc_jax.model.potential import potential_of
-from prlmc_jax.model.widening import widened
+from prlmc_jax.model.target import JaxTarget
 
 DATA = np.arange(4) / 8  # exact in either type
 
@@ -32,8 +32,7 @@ def test_it_has_the_digits_of_64_bits_and_leaves_later_traces_alone(logdensity):
     x = np.random.default_rng(0).normal(size=(2, 4))
     with jax.enable_x64(False):
         narrow = jax.device_put(potential_of(logdensity, Layout.of(np.float32(x[0])), ()))
-    found = in_rounds(widened(narrow), Batching(), 2, x)
-    with jax.enable_x64(False):
+        found = JaxTarget(narrow, None, Batching(), np.float32(x)).evaluate(x)
         assert jax.jit(logdensity)(x[0]).dtype == np.float32
     del narrow
     with pytest.MonkeyPatch.context() as patch:

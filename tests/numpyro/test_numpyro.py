@@ -70,7 +70,6 @@ def test_sequential_chains_find_the_posterior(mcmc, assert_posterior):
     assert_posterior(draws)
 
 
-@pytest.mark.long
 def test_vectorized_chains_find_the_posterior_in_32_bits(assert_posterior):
     with jax.enable_x64(False), jax.debug_nans(True), jax.numpy_rank_promotion("raise"):
         mcmc = chains(PRKLMC(model), 4, chain_method="vectorized", num_warmup=0, num_samples=500)
@@ -82,7 +81,6 @@ def test_vectorized_chains_find_the_posterior_in_32_bits(assert_posterior):
     assert_posterior(draws)
 
 
-@pytest.mark.long
 def test_parallel_chains_each_draw_from_both_modes(assert_mean):
     kernel = PRKLMC(potential_fn=lambda x: (jnp.abs(x) - 20) ** 2 / 2)
     mcmc = chains(kernel, 2, chain_method="parallel")
@@ -167,13 +165,9 @@ def run_troubled():
     kernel = PRKLMC(troubled)
     mcmc = chains(kernel, num_warmup=100, num_samples=100, jit_model_args=True, progress_bar=True)
 
-    def run(name, start=(0.5, 0.5), seed=0, **options):
+    def run(name, start=(0.5, 0.5), seed=0, mcmc=mcmc):
         key, which = jax.random.key(seed), list(TROUBLES).index(name)
-        params = {"x": jnp.array(start)}
-        if options:  # They travel in the state.
-            mcmc.post_warmup_state = PRKLMC(troubled, **options).init(key, 0, params, (which,))
-        mcmc.run(key, which, init_params=params, extra_fields=("rounds",))
-        mcmc.post_warmup_state = None
+        mcmc.run(key, which, init_params={"x": jnp.array(start)}, extra_fields=("rounds",))
         return jax.device_get(mcmc.get_extra_fields() | mcmc.get_samples())
 
     return run
@@ -189,8 +183,7 @@ def after_warmup():
     mcmc = chains(
         PRKLMC(shifted), num_warmup=20, num_samples=20, jit_model_args=True, progress_bar=True
     )
-    with no_bend():
-        mcmc.warmup(jax.random.key(0), 0.0)
+    mcmc.warmup(jax.random.key(0), 0.0)
     warm = mcmc.post_warmup_state
 
     def run(key=warm.rng_key, mean=0.0, z=warm.z):
@@ -202,23 +195,19 @@ def after_warmup():
     return run
 
 
-@pytest.mark.long
 def test_a_new_key_takes_effect_from_the_first_draw(after_warmup):
     assert not np.isin(after_warmup(jax.random.key(1)), after_warmup(jax.random.key(2))).any()
 
 
-@pytest.mark.long
 def test_new_data_get_a_new_warm_up_before_the_first_draw(after_warmup):
     assert np.abs(after_warmup(mean=50.0) - 50).max() < 0.45
 
 
-@pytest.mark.long
 def test_a_replaced_position_takes_effect_from_the_first_draw(after_warmup):
     above, below = (after_warmup(z={"x": x})[0] for x in jnp.array([0.3, -0.3]))
     assert above != below
 
 
-@pytest.mark.long
 def test_unadjusted_draws_find_the_posterior_with_every_check_on(assert_posterior):
     with jax.debug_nans(True), jax.numpy_rank_promotion("raise"):
         mcmc = chains(PRKLMC(model, exact=False), 4, chain_method="vectorized", num_warmup=0)
@@ -232,12 +221,10 @@ def test_a_gibbs_wrapper_refuses_the_kernel_at_once():
         numpyro.infer.HMCGibbs(PRKLMC(model), lambda **_: {}, ["rate"])
 
 
-@pytest.mark.long
 def test_a_healthy_density_is_not_marked(run_troubled):
     assert not run_troubled("none")["diverging"].any()
 
 
-@pytest.mark.long
 @pytest.mark.parametrize(("name", "above"), [("bound", 1.0), ("jump", 1 / (1 + np.exp(-2)))])
 def test_a_bound_or_a_jump_is_followed_and_not_marked(run_troubled, name, above):
     runs = [run_troubled(name, seed=seed) for seed in range(10)]
@@ -246,7 +233,6 @@ def test_a_bound_or_a_jump_is_followed_and_not_marked(run_troubled, name, above)
     assert not np.any([fields["diverging"] for fields in runs])
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("name", ["flat", "unbounded", "one-sided"])
 def test_trouble_shows_as_divergences(run_troubled, name):
     assert run_troubled(name)["diverging"].mean() > 0.2
@@ -257,7 +243,6 @@ def assert_unit_spread(*columns):
     assert np.abs(np.std(columns, axis=1) - 1).max() < 4.5 / np.sqrt(2 * 50)
 
 
-@pytest.mark.long
 def test_a_steep_funnel_is_right_or_marked(run_troubled):
     fields = run_troubled("steep funnel")
     v, x = fields["x"].T
@@ -265,7 +250,6 @@ def test_a_steep_funnel_is_right_or_marked(run_troubled):
         assert_unit_spread(v / 10, x * np.exp(-v / 2))
 
 
-@pytest.mark.long
 def test_a_banana_is_bent_straight(run_troubled):
     fields = run_troubled("banana")
     x, y = fields["x"].T
@@ -274,14 +258,12 @@ def test_a_banana_is_bent_straight(run_troubled):
     assert np.ptp(fields["rounds"]) < 200  # Unbent, a draw takes several rounds.
 
 
-@pytest.mark.long
 def test_a_kernel_that_runs_out_of_rounds_gives_up_for_good(run_troubled):
-    fields = run_troubled("none", max_rounds_per_draw=12)
+    fields = run_troubled("none", mcmc=chains(PRKLMC(troubled, max_rounds_per_draw=5)))
     assert fields["diverging"].all()
-    assert (fields["rounds"] == 12).all()
+    assert (fields["rounds"] == 5).all()
 
 
-@pytest.mark.long
 def test_a_bad_start_marks_every_draw_and_wastes_no_rounds(run_troubled):
     fields = run_troubled("none", start=(np.nan, 0))
     assert fields["diverging"].all()
@@ -328,7 +310,6 @@ def test_a_discrete_site_is_refused_by_name_without_funsor(monkeypatch):
         start(PRKLMC(mixture))
 
 
-@pytest.mark.long
 def test_a_discrete_site_is_summed_out_with_funsor(assert_mean):
     pytest.importorskip("funsor")
     mcmc = chains(PRKLMC(mixture), num_samples=4000)

@@ -1,7 +1,6 @@
 """When the slots of a window settle, and how long new ones are."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -10,14 +9,13 @@ from prlmc_jax.picard import dynamics, window
 
 def slid(swing):
     """A window of four slots of 0.2, whose forces swing, after they turn out to be 0.3 higher."""
-    empty = jax.tree.map(lambda part: part[0], window.empty(jnp.zeros((1, 1)), 4))
-    forces = swing * jnp.array([[1.0], [-1], [1], [-1]])
-    before = empty._replace(lengths=jnp.full(4, 0.2), forces=forces, last_force=forces[-1])
-    guessed = window.guess(dynamics.oscillator(0.8), before)
-    fresh = 0.2, empty.normals, jnp.zeros(1)
-    return window.slide(
-        before, guessed, forces + 0.3, jnp.full(4, 0.1), jnp.ones(1), jnp.int32(4), *fresh
-    )
+    zero, normals = np.zeros(1), np.zeros((4, window.num_normals(1)))
+    forces = swing * np.array([[1.0], [-1], [1], [-1]])
+    before = window.Window(np.zeros((2, 1)), np.full(4, 0.2), normals, forces, zero, forces[-1])
+    guessed = window.guess(dynamics.oscillator(np.float64(0.8)), before)
+    limits, fresh = (np.full(4, 0.1), np.ones(1), np.int32(4)), (0.2, normals, zero)
+    with np.errstate(all="ignore"):
+        return window.slide(before, guessed, forces + 0.3, *limits, *fresh)
 
 
 @pytest.mark.parametrize(("swing", "expected"), [(0.0, 4), (1.0, 1)])

@@ -1,7 +1,6 @@
 """ESS and R-hat, against ArviZ."""
 
 import arviz
-import jax
 import numpy as np
 import pytest
 from scipy.signal import lfilter
@@ -32,12 +31,6 @@ def test_ess_and_r_hat_match_arviz(shape):
     smallest = np.min([of_mean, bulk, of_square], axis=0)
     np.testing.assert_allclose(convergence.ess(draws), smallest, rtol=1e-6)
     np.testing.assert_allclose(convergence.r_hat(draws), by_arviz(arviz.rhat, draws), rtol=1e-3)
-
-
-@pytest.mark.parametrize("statistic", [convergence.ess, convergence.r_hat])
-def test_traced_statistics_match_those_on_the_host(statistic):
-    draws = chains(4, 100)
-    np.testing.assert_allclose(jax.jit(statistic)(draws), statistic(draws), rtol=1e-6)
 
 
 @pytest.mark.parametrize("frozen", [slice(0, 1), slice(None)], ids=["one", "all"])

@@ -22,6 +22,7 @@ from scipy import stats
 import prlmc_jax
 from prlmc_jax import SamplingWarning
 from prlmc_jax.results import npz, tree_json
+from prlmc_jax.results.result import record_of
 from tests.expect import assert_law, assert_moments
 from tests.models import DATA, KEY, logdensity, sample
 
@@ -120,9 +121,13 @@ def test_a_file_of_each_version_opens_whole_and_resumes(path, tmp_path):
         longer = resume(loaded, target_ess=2000, keep=rate if "keep" in path.stem else None)
     with np.load(path) as old, np.load(tmp_path / "again.npz") as new:
         assert f"version{json.loads(str(old['header']))['version']}" in path.stem
-        for name in set(old) - {"header"}:
-            rows = np.s_[:4] if ".modes." in name and old[name].shape[:1] == (4,) else ...
-            assert_same(new[name][rows], np.nan_to_num(old[name]))
+        for name in (name for name in old if name.startswith(("draws.", "state."))):
+            assert_same(new[name], old[name])
+        if "snapshot.key" in old and "in_warm_up" not in path.stem:
+            assert_same(new["state.points.position"], old["snapshot.positions"])
+            assert_same(new["state.tuning.step_sizes"], old["snapshot.tuning.step_size"])
+            basis = new["state.tuning.mixture.maps.0.layers.0.basis"]
+            assert_same(basis, old["snapshot.tuning.frame.basis"])
         count = old["draws.logdensity"].shape[1]
         assert_same(jax.tree.leaves(longer.draws)[0][:, :count], old["draws.position.0"])
     log_rate = np.log(longer.draws["rate"]) if "keep" in path.stem else longer.draws["log_rate"]
@@ -190,7 +195,7 @@ def test_a_foreign_file_is_refused(tmp_path, write):
 def test_a_file_with_any_array_cut_short_is_refused(saved):
     arrays = dict(np.load(saved))
     for name, array in arrays.items():
-        for axis in range(array.ndim):
+        for axis in np.flatnonzero(array.shape):
             np.savez(saved, **arrays | {name: np.delete(array, 0, axis)})
             with pytest.raises(ValueError, match="is damaged"):
                 prlmc_jax.load(saved)
@@ -203,13 +208,13 @@ def test_a_changed_byte_in_a_zip_header_is_refused_or_harmless(result, saved):
     for place, change in itertools.product(places, (0x01, 0xFF)):
         saved.write_bytes(whole[:place] + bytes([whole[place] ^ change]) + whole[place + 1 :])
         with contextlib.suppress(ValueError):
-            assert_same(npz.read(saved, None).draws, result._record.draws)
+            assert_same(npz.read(saved, None).draws, record_of(result).draws)
 
 
 def test_a_newer_file_is_refused(saved):
     arrays = dict(np.load(saved))
-    np.savez(saved, **arrays | {"header": str(arrays["header"]).replace('on": 4', 'on": 5')})
-    with pytest.raises(ValueError, match=r"version 5.*Upgrade"):
+    np.savez(saved, **arrays | {"header": str(arrays["header"]).replace('on": 5', 'on": 6')})
+    with pytest.raises(ValueError, match=r"version 6.*Upgrade"):
         prlmc_jax.load(saved)
 
 
@@ -230,13 +235,40 @@ def test_a_failed_save_leaves_the_old_file(result, saved, monkeypatch):
     assert os.listdir(saved.parent) == [saved.name]
 
 
-def test_a_failed_checkpoint_warns_and_loses_no_draws(result, tmp_path, monkeypatch):
+@pytest.mark.parametrize("action", ["always", "error"])
+def test_a_failed_checkpoint_is_reported_and_loses_no_draws(action, result, tmp_path, monkeypatch):
     def full_disk(_):
         raise OSError("no space left")
 
     monkeypatch.setattr(os, "fsync", full_disk)
-    with pytest.warns(SamplingWarning, match="no space left"):
-        assert_same(sample(num_draws=100, checkpoint=tmp_path / "run.npz"), result)
+    with warnings.catch_warnings(record=True, action=action) as caught:
+        found = sample(num_draws=100, checkpoint=tmp_path / "run.npz")
+    assert_same(found.draws, result.draws)
+    assert ["no space left" in str(each.message) for each in caught] == [True]
+    assert "no space left" in found.warnings()[0]
+
+
+def test_a_save_clears_away_what_a_killed_one_left(result, saved):
+    (saved.parent / ".run.npz.0123abcd.tmp").write_text("half")
+    (saved.parent / ".other.npz.0123abcd.tmp").write_text("half")
+    result.save(saved)
+    assert sorted(os.listdir(saved.parent)) == [".other.npz.0123abcd.tmp", "run.npz"]
+
+
+@pytest.mark.parametrize("dtype", [jnp.float8_e5m2, jnp.float8_e4m3fn, jnp.bfloat16, jnp.int4])
+def test_draws_of_a_narrow_type_come_back(dtype, tmp_path):
+    kept = sample(num_draws=50, keep=lambda p: (p["mean"].astype(dtype), p["log_rate"]))
+    kept.save(tmp_path / "run.npz")
+    loaded = prlmc_jax.load(tmp_path / "run.npz").draws[0]
+    assert loaded.dtype == dtype
+    assert_same(loaded.astype(float), kept.draws[0].astype(float))
+
+
+def test_a_path_may_begin_with_a_tilde(result, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    sample(num_draws=100, checkpoint="~/live.npz").save("~/run.npz")
+    assert_same(prlmc_jax.load("~/run.npz"), result)
+    assert sorted(os.listdir(tmp_path)) == ["live.npz", "run.npz"]
 
 
 def test_a_checkpoint_in_a_missing_folder_is_refused_before_sampling(tmp_path):

@@ -40,13 +40,12 @@ def test_every_quantity_has_its_trace_and_marginal(result):
     np.testing.assert_allclose(16 * figure.axes[-1].patches[0].get_data().values, counts, atol=1)
 
 
-def test_the_warm_up_shows_each_stage(result):
-    stages = np.asarray(record_of(result).snapshot.stages)
-    stages = stages[stages[:, 0] > 0]
+def test_the_warm_up_shows_each_window(result):
+    windows = record_of(result).state.windows
     step, heat = result.plot(max_rows=1).axes[:2]
-    assert len(stages) > 1
-    np.testing.assert_array_equal(step.lines[0].get_xydata(), stages[:, :2])
-    np.testing.assert_allclose(heat.lines[0].get_ydata(), 100 * stages[:, 2])
+    assert len(windows) > 1
+    np.testing.assert_array_equal(step.lines[0].get_xydata(), windows[:, :2])
+    np.testing.assert_allclose(heat.lines[0].get_ydata(), 100 * windows[:, 2])
 
 
 def test_the_slowest_quantity_is_shown_first_of_all(result_with):

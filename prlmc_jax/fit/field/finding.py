@@ -69,7 +69,9 @@ def dense(density: Density, typical: np.ndarray) -> list[tuple[Field, float]]:
     return _at_each_peak(*_revised(density, pattern, chosen, np.median(typical, axis=0)), pattern)
 
 
-def _at_each_peak(split: Split, peak: Peak, pattern: Pattern, looks_around: bool = True) -> list[tuple[Field, float]]:
+def _at_each_peak(
+    split: Split, peak: Peak, pattern: Pattern, looks_around: bool = True
+) -> list[tuple[Field, float]]:
     """A field for each peak of the hyperparameters' marginal, and the log of its mass."""
     found = []
     for each in other_peaks.beside(split, peak) if looks_around else [peak]:

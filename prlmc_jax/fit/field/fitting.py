@@ -35,7 +35,9 @@ def if_sparse(evaluate: Evaluator, starts: Array, looks_around: bool = True) -> 
     """
     wide = starts.astype(np.float64)
     if finding.seems_sparse(Density(evaluate, starts.dtype), wide):
-        return _found(functools.partial(finding.sparse, looks_around=looks_around), evaluate, starts)
+        return _found(
+            functools.partial(finding.sparse, looks_around=looks_around), evaluate, starts
+        )
     return []
 
 

@@ -68,18 +68,24 @@ def _evaluated(
     own, count = split.hyperparameters, rows.shape[1] + 1
     offsets = np.vstack([np.zeros(len(own)), _SPACING * np.eye(len(own))])
     pairs = zip(rows, guides, strict=True)
-    starts = np.vstack([split.moved(guide, row - guide.position[own] + offsets) for row, guide in pairs])
+    starts = np.vstack(
+        [split.moved(guide, row - guide.position[own] + offsets) for row, guide in pairs]
+    )
     found = split.settled(starts, [x for x in guides for _ in offsets], _MOST_HESSIANS, ROUGH)
     values = np.reshape([each.value for each in found], (-1, count))
     bows = np.linalg.inv(first.covariance).diagonal() * _SPACING / 2  # by which a difference errs
-    slopes = (values[:, 1:] - values[:, :1]) / _SPACING - bows * (abs(rows - first.center.position[own]) < _AWAY / 2)
+    slopes = (values[:, 1:] - values[:, :1]) / _SPACING - bows * (
+        abs(rows - first.center.position[own]) < _AWAY / 2
+    )
     return Point(rows, values[:, 0], slopes), found[::count]
 
 
 def _climbed(split: Split, peaks: list[Peak], start: Conditional) -> list[Peak]:
     with contextlib.suppress(NoField):
         peak = marginal.climbed(split, start.position)
-        return [] if _is_known(split, peaks, peak.center.position[split.hyperparameters]) else [peak]
+        return (
+            [] if _is_known(split, peaks, peak.center.position[split.hyperparameters]) else [peak]
+        )
     return []
 
 

@@ -1,10 +1,10 @@
-"""The frame that a survey's differences of gradients give."""
+"""The map that differences of gradients give."""
 
 import numpy as np
 import pytest
 
-from prlmc_jax.explore.curvature import hessian_factor
-from prlmc_jax.transport import frame as frames
+from prlmc_jax.explore.hessian import hessian_factor
+from prlmc_jax.transport import affine
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -20,5 +20,5 @@ def test_a_direction_along_a_kink_widens_although_every_probe_crosses_the_kink()
     jumps = np.outer([8.0, 8.0], normal)  # Each row is the same, however its probe is inclined.
     factor = hessian_factor(jumps)
     np.testing.assert_allclose(
-        np.linalg.norm(np.linalg.solve(factor, along)), 1 / frames.MOST_GROWTH
+        np.linalg.norm(np.linalg.solve(factor, along)), 1 / affine.MOST_GROWTH
     )

@@ -1,24 +1,27 @@
 """The bend's written-out inverse and derivatives, against JAX's own."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from prlmc_jax.fit.bend import fitting, misfit
-from prlmc_jax.model.batching import Point
-from prlmc_jax.results.bend_summary import describe
+from prlmc_jax.fit import misfit
+from prlmc_jax.fit.bend import fitting
+from prlmc_jax.model.point import Point
 from prlmc_jax.runtime import linalg
-from prlmc_jax.transport import bend as bends
-from prlmc_jax.transport import triangular, warp
+from prlmc_jax.runtime.arrays import namespace
+from prlmc_jax.transport import base, triangular, warp
+from prlmc_jax.transport.bend import Bend
 
 RNG = np.random.default_rng(0)
 PARENTS = np.full((5, triangular.MOST_TERMS), -1, np.int32)
 PARENTS[1, :6], PARENTS[2, :12], PARENTS[3, :6] = 0, [0, 1] * 6, 2  # the longest line allowed
 ROLES = np.tile(np.int32([0, 1, 2, 3, 4, 5, 1, 0, 3, 2, 5, 4]), (5, 1))
-MAP = triangular.Triangular(PARENTS, ROLES, 0.2 * RNG.normal(size=(5, 17)))
+MAP = triangular.Triangular.of(PARENTS, ROLES, 0.2 * RNG.normal(size=(5, 17)))
 WARPS = 0.2 * RNG.normal(size=(5, warp.NUM_WEIGHTS))
-BEND = bends.Bend(RNG.normal(size=5), RNG.uniform(0.5, 2, 5), MAP, WARPS, True)
+BEND = Bend(RNG.normal(size=5), RNG.uniform(0.5, 2, 5), MAP, WARPS)
 U = RNG.normal(size=(6, 5))
 
 
@@ -28,13 +31,13 @@ def potential(position):
 
 def test_pulling_back_inverts_the_map_and_changes_variables_in_the_density():
     def position(u):
-        return BEND.position(u[None])[0]
+        return BEND.forward(u[None])[0][0]
 
     def bent_potential(u):
         return potential(position(u)) - jnp.linalg.slogdet(jax.jacfwd(position)(u))[1]
 
-    positions = BEND.position(U)
-    found = BEND.pulled_back(Point(positions, *jax.vmap(jax.value_and_grad(potential))(positions)))
+    positions = BEND.forward(U)[0]
+    found = BEND.pull_back(Point(positions, *jax.vmap(jax.value_and_grad(potential))(positions)))
     values, gradients = jax.jit(jax.vmap(jax.value_and_grad(bent_potential)))(U)
     np.testing.assert_allclose(found.position, U, atol=1e-10)
     np.testing.assert_allclose(found.value - np.log(BEND.scale).sum(), values, atol=1e-10)
@@ -45,7 +48,8 @@ def test_the_derivatives_by_the_weights_are_right():
     t, gradient, by_u, by_gradient = RNG.normal(size=(4, 5, 6))
 
     def pulled(weights, warps):
-        inner = triangular.Pullback(MAP._replace(weights=weights), t, gradient)
+        rows = map(namespace(weights).asarray, (t, gradient))
+        inner = triangular.Pullback(dataclasses.replace(MAP, weights=weights), *rows)
         return inner, warp.Pullback(warps, inner.y, inner.gradient)
 
     def outputs(weights, warps):
@@ -73,12 +77,14 @@ def test_a_fit_to_the_mouth_of_a_funnel_straightens_its_neck_too(size):
         gradient = np.column_stack([v / 9 + (size - 1 - (z**2).sum(axis=1)) / 2, z / sd])
         return Point(np.column_stack([v, sd * z]), 0 * v, gradient)
 
-    points, bend = funnel(RNG.uniform(-1, 1, 512)), bends.straight(np.zeros(size))
+    points = funnel(RNG.uniform(-1, 1, 512))
     with np.errstate(all="ignore"):
-        bend = fitting.fit(points, fitting.fit(points, bend))
-    neck, mouth = (bend.coordinates(funnel(np.full(500, v)).position)[:, 1:] for v in (-4.0, 0.0))
+        bend = fitting.fit(points, fitting.fit(points, None))
+    neck, mouth = (
+        base.inverse(bend, funnel(np.full(500, v)).position)[0][:, 1:] for v in (-4.0, 0.0)
+    )
     assert 0.7 < neck.std(axis=0).mean() / mouth.std(axis=0).mean() < 1.4  # It was exp(-2).
-    assert "x is scaled by v" in describe(bend, ["v", *(f"x[{i}]" for i in range(size - 1))])
+    assert "x is scaled by v" in bend.describe(["v", *(f"x[{i}]" for i in range(size - 1))])
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -90,8 +96,8 @@ def test_closely_pooled_groups_are_centred_on_their_mean_which_is_not_scaled(see
     by_mu, by_v = (part.sum(axis=1, keepdims=True) for part in (-z / tau, 1 - z**2))
     points = Point(position, np.zeros(512), np.hstack([z / tau, mu + by_mu, v + by_v]))
     with np.errstate(all="ignore"):
-        bend = fitting.fit(points, bends.straight(position[0]))
-    found = describe(bend, [*(f"theta[{i}]" for i in range(8)), "mu", "v"])
+        bend = fitting.fit(points, None)
+    found = bend.describe([*(f"theta[{i}]" for i in range(8)), "mu", "v"])
     assert {"theta is scaled by v", "theta is centred on mu"} <= set(found)
 
 
@@ -106,8 +112,8 @@ def misfit_beyond(logdensity, draw, near, far):
 
     fitted, others = points(near), points(far)
     with np.errstate(all="ignore"):
-        bend = fitting.fit(fitted, fitting.fit(fitted, bends.straight(fitted.position[0])))
-    bent = bend.pulled_back(others)
+        bend = fitting.fit(fitted, fitting.fit(fitted, None))
+    bent = bend.pull_back(others)
     return misfit.residual(bent.position.T, bent.gradient.T, np.full(512, 1 / 512)).squares.mean()
 
 
@@ -149,21 +155,22 @@ def test_non_centred_effects_are_followed_along_the_ridge_where_their_data_take_
 def test_many_parents_share_a_sentence():
     parents = np.full((12, triangular.MOST_TERMS), -1, np.int32)
     parents[:6, 0] = range(6, 12)
-    straight = bends.straight(np.zeros(12))
-    own_scales = straight.triangular._replace(parents=parents, weights=np.ones((12, 17)))
+    straight = Bend.affine(np.zeros(12), np.ones(12))
+    own_scales = dataclasses.replace(
+        straight.triangular, parents=parents, weights=np.ones((12, 17))
+    )
     names = [f"{name}[{i}]" for name in "zs" for i in range(6)]
-    found = describe(straight._replace(triangular=own_scales, is_used=True), names)
+    found = straight._replace(triangular=own_scales).describe(names)
     assert found[2:] == [
         "z[2] is scaled by s[2]",
         "z[3], z[4] and z[5] are scaled by s[3], s[4] and s[5]",
     ]
 
 
-@pytest.mark.parametrize("xp", [np, jnp])
 @pytest.mark.parametrize("bad", [np.inf, np.nan])
 @pytest.mark.parametrize("routine", ["eigh", "left_svd", "cholesky", "inverse", "orthonormal"])
-def test_a_matrix_that_is_not_finite_gives_nan_and_never_reaches_lapack(routine, bad, xp):
+def test_a_matrix_that_is_not_finite_gives_nan_and_never_reaches_lapack(routine, bad):
     matrix = np.eye(3) + 1
     matrix[0, 0] = bad
-    for part in jax.tree.leaves(getattr(linalg, routine)(xp.asarray(matrix))):
+    for part in jax.tree.leaves(getattr(linalg, routine)(matrix)):
         assert np.isnan(part).all()

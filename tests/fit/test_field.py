@@ -1,34 +1,39 @@
 """The search for a latent field, against Hessians and Jacobians from automatic differentiation."""
 
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats
 
+from benchmarks.targets import basins, fields
 from benchmarks.targets import densities as d
-from benchmarks.targets import fields
-from prlmc_jax.model.batching import Point
 from prlmc_jax.fit.field import elimination, finding, marginal, sparsity, tables, walks
 from prlmc_jax.fit.field.conditional import Split
 from prlmc_jax.fit.field.density import Density, NoField
 from prlmc_jax.fit.field.hessian import Pattern
+from prlmc_jax.model.evaluator import Evaluator
+from prlmc_jax.model.point import Point
+from prlmc_jax.transport import base
+from prlmc_jax.transport.field import _Built
 
 
-def density_of(logdensity, args=(), most_rounds=2000):
+def density_of(logdensity, args=()):
     batch = jax.jit(jax.vmap(jax.value_and_grad(lambda x: -logdensity(x, *args))))
-
-    def evaluate(rows):
-        padded = np.resize(rows, (-(-len(rows) // 64), 64, rows.shape[1]))
-        parts = zip(*map(batch, padded), strict=True)
-        return Point(rows, *(np.concatenate(part)[: len(rows)] for part in parts))
-
-    return Density(evaluate, 64, np.float64, lambda rounds: rounds <= most_rounds)
+    target = types.SimpleNamespace(evaluate=lambda rows: Point(rows, *jax.device_get(batch(rows))))
+    return Density(Evaluator(target, 64), np.float64)
 
 
-def field_of(logdensity, size, args=(), **options):
-    with np.errstate(all="ignore"):
-        return finding.sparse(density_of(logdensity, args, **options), np.zeros((1, size)))
+@np.errstate(all="ignore")
+def fields_of(density, size):
+    return [field for field, _ in finding.sparse(density, np.zeros((1, size)), looks_around=True)]
+
+
+def field_of(logdensity, size, args=()):
+    (field,) = fields_of(density_of(logdensity, args), size)
+    return field
 
 
 def tabulated_for(density, hyperparameters, start):
@@ -39,7 +44,9 @@ def tabulated_for(density, hyperparameters, start):
 
 def whitened(field, logdensity, args, u):
     gradient = jax.vmap(jax.value_and_grad(lambda x: -logdensity(x, *args)))
-    return jax.jit(lambda field: field.evaluated(lambda x: Point(x, *gradient(x)), u))(field)
+    positions, memo = field.forward(u)
+    model = Point(positions, *jax.device_get(jax.jit(gradient)(positions)))
+    return model, field.pull_back(model, memo)
 
 
 @pytest.fixture(scope="module")
@@ -69,22 +76,37 @@ def test_a_map_with_hubs_and_a_constraint_has_its_hessian_and_its_gaussian(grid)
 
 def test_the_map_has_the_inverse_and_the_volume_that_it_claims(grid):
     target, density = grid
-    field = finding.sparse(density, np.zeros((1, target.start.size)))
+    (field,) = fields_of(density, target.start.size)
     assert sorted(field.order[: len(field.root)]) == [1, 2]
     u = np.random.default_rng(1).normal(size=(3, target.start.size))
     u[:, :2] *= [[0.1], [2], [-12]]  # The last is beyond the tables.
-    positions, log_volume = field.position(u)
-    back, same = field.coordinates(positions)
+    positions, memo = field.forward(u)
+    back, log_volume = base.inverse(field, positions)
     np.testing.assert_allclose(back, u, atol=1e-5)
-    np.testing.assert_allclose(same, log_volume)
-    jacobian = jax.jit(jax.jacfwd(lambda row, field: field.position(row[None])[0][0]))
+    jacobian = jax.jit(jax.jacfwd(lambda row, field: field.forward(row[None])[0][0]))
     expected = [np.linalg.slogdet(jacobian(row, field))[1] for row in u]
-    np.testing.assert_allclose(log_volume + field.log_scale, expected, rtol=1e-7)
+    np.testing.assert_allclose(log_volume + field.log_scale(), expected, rtol=1e-7)
+    check_gradient(field, u)
+
+
+def check_gradient(field, u):
+    """The way back that is written out, against JAX's."""
+    slope = np.random.default_rng(0).normal(size=u.shape)
+
+    def potential(field, u):
+        built = _Built(field, u)
+        return (built.positions * slope).sum() - built.log_volume.sum()
+
+    positions, memo = field.forward(u)
+    found = field.pull_back(Point(positions, positions[:, 0], slope), memo).gradient
+    np.testing.assert_allclose(
+        found, jax.jit(jax.grad(potential, 1))(field, u), rtol=1e-6, atol=1e-8
+    )
 
 
 def test_a_constraint_does_not_let_the_field_swamp_its_hyperparameters_gradients(grid):
     target, density = grid
-    field = finding.sparse(density, np.zeros((1, target.start.size)))
+    (field,) = fields_of(density, target.start.size)
     u = np.random.default_rng(5).normal(size=(64, target.start.size))
     _, seen = whitened(field, target.logdensity, target.args, u)
     assert np.std((seen.gradient - u)[:, :2], axis=0).max() < 2
@@ -106,9 +128,10 @@ def test_a_short_walk_stays_whitened_as_either_scale_goes_to_zero(scales):
     density = density_of(target.logdensity, target.args)
     field = tabulated_for(density, [0, 1], np.append([-1, 0], np.zeros(30)))
     u = np.random.default_rng(6).normal(size=(8, 32))
-    u[:, :2] = field.coordinates(np.append(scales, np.zeros(30))[None])[0][:, :2]
+    u[:, :2] = base.inverse(field, np.append(scales, np.zeros(30))[None])[0][:, :2]
     _, seen = whitened(field, target.logdensity, target.args, u)
     assert np.std((seen.gradient - u)[:, 2:]) < 0.2
+    check_gradient(field, u)
 
 
 def test_the_tail_of_a_scale_that_may_be_zero_lies_where_a_gaussians_does():
@@ -117,7 +140,7 @@ def test_the_tail_of_a_scale_that_may_be_zero_lies_where_a_gaussians_does():
 
     field = tabulated_for(density_of(logdensity), [0], np.zeros(9))
     rare = np.append(np.log(scipy.stats.norm.cdf(-3)), np.zeros(8))  # 6.6 sds of the peak's
-    assert -4 < field.coordinates(rare[None])[0][0, 0] < -2.5
+    assert -4 < base.inverse(field, rare[None])[0][0, 0] < -2.5
 
 
 def test_a_scale_that_is_a_sum_of_two_hyperparameters_is_followed_between_their_axes():
@@ -131,12 +154,14 @@ def test_a_scale_that_is_a_sum_of_two_hyperparameters_is_followed_between_their_
     u[:, :2] = [[-1.5, -1.5], [-1.5, 1.5], [1.5, -1.5], [1.5, 1.5]]
     _, seen = whitened(field, logdensity, (), u)
     assert np.std((seen.gradient - u)[:, 2:]) < 0.03  # Along the axes alone it would be 0.08.
+    check_gradient(field, u)
 
 
 @pytest.mark.parametrize("size", [2000, 20_000])
 def test_the_rounds_and_the_tables_of_a_chain_grow_no_faster_than_it_does(size):
-    field = field_of(fields.autoregression(size).logdensity, size, most_rounds=40)
-    assert sum(part.size for part in jax.tree.leaves(field)) < 10 * size + 2 * 128**2
+    (field,) = fields_of(density := density_of(fields.autoregression(size).logdensity), size)
+    assert density.rounds <= 40
+    assert sum(np.size(part) for part in jax.tree.leaves(field)) < 10 * size + 2 * 128**2
 
 
 def test_links_that_are_hidden_at_the_start_are_found():
@@ -165,32 +190,15 @@ def test_a_walk_with_heavy_tails_is_found_far_from_the_origin():
     np.testing.assert_allclose(np.exp(center[:2]), [5, 20], rtol=0.5)
 
 
-def dense(x):
-    return d.normal(jnp.cumsum(x))
+def test_a_density_with_a_dense_hessian_is_declined():
+    with pytest.raises(NoField, match="dense"):
+        field_of(lambda x: d.normal(jnp.cumsum(x)), 300)
 
 
-def mirrored(position):
-    loading, x = position[0], position[1:]
-    return d.normal(position) + d.normal(
-        jnp.tile(2 * jnp.cos(jnp.arange(299)), (9, 1)), loading * x
-    )
-
-
-def with_a_bimodal_mean(position):
-    (log_sd, other), x = position[:2], position[2:]
-    two = jnp.logaddexp(d.normal(other, -1, 0.1), d.normal(other, 1.5, 0.1))
-    return (
-        two + d.normal(log_sd) + d.normal(x, 0, jnp.exp(log_sd)) + d.normal(x, jnp.arange(298) % 5)
-    )
-
-
-@pytest.mark.parametrize(
-    ("logdensity", "reason"),
-    [(dense, "dense"), (mirrored, "several modes"), (with_a_bimodal_mean, "several modes")],
-)
-def test_a_density_that_no_field_suits_is_declined(logdensity, reason):
-    with pytest.raises(NoField, match=reason), np.errstate(all="ignore"):
-        finding.sparse(density_of(logdensity), np.full((1, 300), 0.5))
+def test_a_level_under_a_wave_has_a_field_for_each_of_its_two_explanations():
+    case = basins.level(0)
+    found = fields_of(density_of(case.logdensity, case.args), case.size)
+    assert [field.center[0] > -1.5 for field in found] == [False, True]
 
 
 def test_a_graph_that_fills_in_is_declined_before_it_takes_the_memory():

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from prlmc_jax.sampler import ghmc
-from prlmc_jax.model.batching import Point
+from prlmc_jax.model.point import Point
 from prlmc_jax.runtime.arrays import select
+from prlmc_jax.sampler import ghmc
 from tests.expect import ERRORS
 
 NUM_CHAINS, NUM_STEPS = 100_000, 3
@@ -25,18 +25,17 @@ LAWS = {
 def walk(potential, start, num_steps=NUM_STEPS):
     """Each walker's state after so many steps, however many rounds it needs for them."""
 
-    def one_round(carry):
-        before, steps, rounds = carry
-        x = ghmc.propose(before)
-        found = Point(x, *jax.vmap(jax.value_and_grad(lambda x: potential(x[0])))(x))
-        walkers, outcome = ghmc.decide(before, found)
-        normals = jax.random.normal(jax.random.key(rounds), (len(start), 4), np.float32)
-        refreshed = ghmc.refreshed(walkers, STEP, 0.5, normals.astype(x.dtype))
-        walkers, is_active = select(outcome.is_over, refreshed, walkers), steps <= num_steps
-        return select(is_active, walkers, before), steps + (outcome.is_over & is_active), rounds + 1
-
-    carry = ghmc.unstarted(start[:, None]), jnp.zeros(len(start), int), 0
-    walkers, _, rounds = jax.lax.while_loop(lambda c: c[1].min() <= num_steps, one_round, carry)
+    evaluate = jax.jit(jax.vmap(jax.value_and_grad(lambda x: potential(x[0]))))
+    first, rng = Point.unevaluated(start[:, None]), np.random.default_rng(0)
+    walkers, steps, rounds = ghmc.unstarted(first, first), np.zeros(len(start), int), 0
+    while steps.min() <= num_steps:
+        x, memo = ghmc.propose(walkers)
+        found = Point(x, *map(np.asarray, evaluate(x)))
+        with np.errstate(all="ignore"):
+            after, verdict = ghmc.decide(walkers, memo, found, found)
+        after = ghmc.refreshed(after, verdict.is_over, STEP, 0.5, rng.normal(size=(len(x), 4)))
+        walkers = select(steps <= num_steps, after, walkers)
+        steps, rounds = steps + verdict.is_over, rounds + 1
     return walkers, rounds
 
 
@@ -45,7 +44,7 @@ def largest_z_score(name, num_chains):
     law, potential = LAWS[name]
     edges = np.array([0, 0.001, 0.01, *np.arange(1, 10) / 10, 0.99, 0.999, 1])
     start = law.rvs(num_chains, random_state=1)
-    end = np.asarray(walk(potential, jnp.asarray(start))[0].here.x[:, 0])
+    end = walk(potential, start)[0].here.seen.position[:, 0]
     assert (end != start).mean() > 0.25, "chains that never move keep any law"
     shares, found = np.diff(edges), np.histogram(law.cdf(end), edges)[0] / num_chains
     return np.max(np.abs(found - shares) / np.sqrt(shares * (1 - shares) / num_chains))
@@ -59,23 +58,23 @@ def test_chains_keep_their_law_at_a_long_step(name):
 
 @pytest.mark.parametrize("name", LAWS)
 def test_they_lose_it_without_the_accept_step(name, monkeypatch):
-    monkeypatch.setattr(ghmc, "_passes", lambda level, error: jnp.ones(len(level), bool))
+    monkeypatch.setattr(ghmc, "_passes", lambda level, error: np.ones(len(level), bool))
     assert largest_z_score(name, NUM_CHAINS // 5) > ERRORS
 
 
 def test_they_lose_it_if_a_finer_path_is_not_checked_backwards(monkeypatch):
     decide = ghmc.decide
 
-    def trusting(walkers, found):
+    def trusting(walkers, memo, found, model):
         """A path back is told of a force so wild that it always proves rough."""
-        wild = Point(found.position, jnp.zeros_like(found.value), found.gradient + 1e6)
-        return decide(walkers, select(walkers.is_checking, wild, found))
+        wild = Point(found.position, np.zeros_like(found.value), found.gradient + 1e6)
+        return decide(walkers, memo, select(walkers.is_checking, wild, found), model)
 
     monkeypatch.setattr(ghmc, "decide", trusting)
     assert largest_z_score("narrow log-gamma", NUM_CHAINS // 5) > ERRORS
 
 
 def test_a_standard_normal_takes_a_round_a_step_and_is_never_rejected():
-    walkers, rounds = walk(lambda x: (x - 50) ** 2 / 2, jnp.linspace(40, 60, 100), num_steps=9)
+    walkers, rounds = walk(lambda x: (x - 50) ** 2 / 2, np.linspace(40, 60, 100), num_steps=9)
     assert rounds == 10
     np.testing.assert_allclose(walkers.error, 0, atol=1e-9)
