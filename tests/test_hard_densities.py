@@ -148,13 +148,18 @@ def test_a_density_computed_outside_jax_with_no_second_derivative_is_right():
 
 
 def test_a_large_gaussian_with_stiff_directions_is_right_with_a_low_rank_map():
-    from benchmarks import scaling
+    size, stiffness, rng = 1500, np.array([3.0, 10, 30, 60, 100]), np.random.default_rng(0)
+    directions, _ = np.linalg.qr(rng.normal(size=(size, len(stiffness))))
+    mean, scale = rng.normal(size=size), 10 ** rng.uniform(-1, 1, size)
 
-    size = 1500
-    gaussian = scaling.Gaussian.random(size)
-    options = {"args": (gaussian,), "num_draws": 200}
-    result = prlmc_jax.sample(jax.random.key(0), scaling.logdensity, np.zeros(size), **options)
-    white = gaussian.whiten(np.asarray(result.draws))
-    assert_moments(np.dstack([white @ gaussian.directions, white[..., :20]]), 0, 1)
+    def whiten(position):
+        z = (position - mean) / scale
+        return z + (z @ directions * (stiffness - 1)) @ directions.T
+
+    result = prlmc_jax.sample(
+        jax.random.key(0), lambda x: -(whiten(x) ** 2).sum() / 2, np.zeros(size), num_draws=200
+    )
+    white = whiten(np.asarray(result.draws))
+    assert_moments(np.dstack([white @ directions, white[..., :20]]), 0, 1)
     assert result.rounds < 1000
     assert max(leaf.size for leaf in jax.tree.leaves(record_of(result).state.tuning)) < 40 * size

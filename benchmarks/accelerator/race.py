@@ -3,7 +3,7 @@
 import functools
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -24,8 +24,9 @@ MOST_ROUNDS, DRAWS_OF_A_FIT = 3000, 128
 LEGEND = """\
 NUTS has 200 steps of warm-up, and a dense mass matrix on the first two models and under vmap. Its
 checks of the ESS are off the clock. Where it ran out of time, ~ marks seconds scaled from the ESS
-that it had reached, and > a warm-up that had not ended. So too for our fits under vmap, which take
-a fixed number of draws. Their ESS is that of the median fit.
+that it had reached, and > a run that had no ESS yet. Our fits under vmap take a fixed number of
+draws, and are scaled likewise. Their ESS is that of the median fit. Our other runs have > if they
+were cut short, or warned.
 """
 
 
@@ -51,21 +52,32 @@ def timed(call: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     return jax.block_until_ready(call(*arguments)), time.perf_counter() - began
 
 
-def ours(model: Callable[..., None], data: tuple[jax.Array, ...]) -> Timing:
-    options = {"args": data, "target_ess": ESS, "max_rounds": MOST_ROUNDS, "progress": False}
-    call = functools.partial(prlmc_jax.numpyro.sample, jax.random.key(0), model, **options)
-    (_, first), (result, later) = timed(call), timed(call)
-    return Timing(first - later, later, "" if result.diagnostics.finished else ">")
+def ours(model: Callable[..., None], data: tuple[jax.Array, ...], seconds: float) -> Timing:
+    """A first call that fails is not repeated."""
+    limits = {"target_ess": ESS, "max_rounds": MOST_ROUNDS, "max_seconds": seconds}
+    call = functools.partial(prlmc_jax.numpyro.sample, args=data, progress=False, **limits)
+    result, first = timed(call, jax.random.key(0), model)
+    if result.warnings():
+        return Timing(0, first, ">")
+    result, later = timed(call, jax.random.key(0), model)
+    return Timing(first - later, later, ">" * bool(result.warnings()))
 
 
 def ours_under_vmap(model: Callable[..., None], data: tuple[jax.Array, ...]) -> Timing:
     def fit(key: jax.Array, *data: jax.Array) -> Any:
-        return prlmc_jax.numpyro.sample(key, model, args=data, num_draws=DRAWS_OF_A_FIT).draws
+        limits = {"num_draws": DRAWS_OF_A_FIT, "max_rounds": MOST_ROUNDS}
+        return prlmc_jax.numpyro.sample(key, model, args=data, **limits).draws
 
     keys, fits = jax.random.split(jax.random.key(0), len(data[0])), jax.jit(jax.vmap(fit))
     (_, first), (draws, later) = timed(fits, keys, *data), timed(fits, keys, *data)
-    shortfall = max(ESS / smallest_ess(draws), 1)
-    return Timing(first - later, later * shortfall, "~" * (shortfall > 1))
+    return scaled(first - later, 0, later, smallest_ess(draws))
+
+
+def scaled(compiling: float, warming: float, drawing: float, ess: float) -> Timing:
+    """The time for which these draws would have to go on. Constant or NaN draws have no ESS."""
+    if not ess > 0:
+        return Timing(compiling, warming + drawing, ">")
+    return Timing(compiling, warming + drawing * max(ESS / ess, 1), "~" * (ess < ESS))
 
 
 def nuts(
@@ -100,49 +112,57 @@ def nuts(
         (state, _), taken = timed(advance, state, data)
         if (warming := warming + taken) > seconds:
             return Timing(compiling, warming, ">")
-    while not ess >= ESS and (warming + drawing < seconds or not ess > 0):
+    while not ess >= ESS and (warming + drawing < seconds or not blocks):
         for _ in range(max(2, len(blocks) // 8)):
             (state, draws), taken = timed(advance, state, data)
             drawing += taken
             blocks.append(jax.device_get(draws))
         ess = smallest_ess(jax.tree.map(lambda *parts: np.concatenate(parts, axis=2), *blocks))
-    return Timing(compiling, warming + drawing * max(ESS / ess, 1), "~" * (ess < ESS))
+    return scaled(compiling, warming, drawing, ess)
 
 
-def lines(sizes: Sizes) -> Iterator[str]:
-    yield LEGEND
+def heading(_: Sizes) -> str:
     header = ["ours, first call", "later", "NUTS, first call", "later", "NUTS over ours, later"]
-    yield tables.table(["seconds, in 32 bits", *header], [])
+    return f"{LEGEND}\n{tables.table(['seconds, in 32 bits', *header], [])}"
 
-    def line(name: str, we: Timing, they: Timing) -> str:
-        ratio = they.mark + tables.number(they.seconds / we.seconds)
-        return tables.line([name, *we.cells(), *they.cells(), ratio])
 
+def rows(sizes: Sizes) -> dict[str, Callable[[float], list[str]]]:
+    side = math.isqrt(sizes.days)
     singles = {
-        "eight schools": (models.schools, models.schools_data()),
-        f"logistic, {sizes.rows:,} rows": (models.logistic, models.logistic_data(sizes.rows)),
+        "eight schools": (models.schools, models.schools_data),
+        f"logistic, {sizes.rows:,} rows": (models.logistic, models.logistic_data, sizes.rows),
         f"multilevel, {sizes.groups:,} groups": (
             models.multilevel,
-            models.multilevel_data(sizes.groups),
+            models.multilevel_data,
+            sizes.groups,
         ),
     }
     if sizes.days:
-        side = math.isqrt(sizes.days)
-        singles[f"volatility, {sizes.days:,} days"] = (
-            models.volatility,
-            models.volatility_data(sizes.days),
-        )
-        singles[f"counts, {side} by {side}"] = (
-            models.counts_on_a_map,
-            models.counts_on_a_map_data(side),
-        )
-    for name, (model, arrays) in singles.items():
-        data, is_dense = jax.device_put(arrays), model in (models.schools, models.logistic)
-        alone = tuple(jnp.expand_dims(part, 0) for part in data)
-        we = ours(model, data)
-        yield line(name, we, nuts(model, alone, sizes.nuts_chains, is_dense, sizes.nuts_seconds))
+        name = f"volatility, {sizes.days:,} days"
+        singles[name] = models.volatility, models.volatility_data, sizes.days
+        name = f"counts, {side} by {side}"
+        singles[name] = models.counts_on_a_map, models.counts_on_a_map_data, side
+    found = {name: functools.partial(_single, sizes, case) for name, case in singles.items()}
     if sizes.fits:
-        data = jax.device_put(models.regressions_data(sizes.fits))
-        we = ours_under_vmap(models.regression, data)
-        they = nuts(models.regression, data, 4, True, sizes.nuts_seconds)
-        yield line(f"{sizes.fits:,} regressions under vmap", we, they)
+        found[f"{sizes.fits:,} regressions under vmap"] = functools.partial(_many, sizes)
+    return found
+
+
+def _single(sizes: Sizes, case: tuple[Any, ...], seconds: float) -> list[str]:
+    model, simulate, *size = case
+    data, is_dense = jax.device_put(simulate(*size)), model in (models.schools, models.logistic)
+    alone, limit = tuple(jnp.expand_dims(x, 0) for x in data), min(sizes.nuts_seconds, seconds)
+    return _cells(
+        ours(model, data, seconds), nuts(model, alone, sizes.nuts_chains, is_dense, limit)
+    )
+
+
+def _many(sizes: Sizes, seconds: float) -> list[str]:
+    data = jax.device_put(models.regressions_data(sizes.fits))
+    we = ours_under_vmap(models.regression, data)
+    return _cells(we, nuts(models.regression, data, 4, True, min(sizes.nuts_seconds, seconds)))
+
+
+def _cells(we: Timing, they: Timing) -> list[str]:
+    ratio = "" if we.mark == ">" else they.mark + tables.number(they.seconds / we.seconds)
+    return [*we.cells(), *they.cells(), ratio]

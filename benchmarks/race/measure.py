@@ -7,16 +7,14 @@ cold time of the others is their own work plus the first one's compilation.
 """
 
 import logging
-import multiprocessing
 import operator
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 import jax
 import numpy as np
 
-from benchmarks import targets
+from benchmarks import fresh, targets
 from benchmarks.race import machine
 from benchmarks.race.drivers import OurDriver, PeerDriver
 from benchmarks.race.meters import Counter, Stopwatch, peak_mib
@@ -92,8 +90,7 @@ def _counter_matters(run: Record) -> bool:
 
 
 def _in_fresh_process(function: Any, *arguments: Any) -> Any:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_configured, function, *arguments).result()
+    return fresh.call(_configured, function, *arguments)
 
 
 def _configured(function: Any, job: Job, *arguments: Any) -> Any:

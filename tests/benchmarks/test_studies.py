@@ -1,12 +1,15 @@
-"""The verdicts of the bias, calibration, width and headline studies, on inputs of known truth."""
+"""The verdicts of the bias, calibration, width and speed studies, on inputs of known truth."""
 
 import jax
 import numpy as np
 import pytest
 from scipy import signal
 
-from benchmarks import bias, calibration, headline, width
-from benchmarks.race.measure import FINISHED, WRONG
+from benchmarks import accuracy, bias, calibration, width
+from benchmarks.race.measure import FINISHED
+from benchmarks.speed import __main__ as speed
+from benchmarks.speed import beside_nuts
+from benchmarks.speed.timing import Pair
 from benchmarks.targets import laws
 from benchmarks.targets.generative import MODELS
 
@@ -69,20 +72,29 @@ def test_uniformity_rejects_wrong_fits_and_seldom_right_ones(mean, sd, low, high
     assert low <= np.mean([calibration.uniformity(each) < 0.05 for each in ranks]) <= high
 
 
-def test_the_best_split_is_the_quickest_that_was_right():
-    runs = {"64x1": (FINISHED, 90), "32x2": (WRONG, 10), "8x8": (FINISHED, 70)}
-    cells = {
-        (f"prlmc_{split}+exact=false", "gp"): {"runs": [{"status": status, "rounds": rounds}]}
-        for split, (status, rounds) in runs.items()
+def test_a_run_that_warns_or_misses_the_reference_is_not_quick():
+    right = accuracy.Run(rounds=90, mean_error=0.05, sd_error=0.05, warned=False, seconds=1)
+    wrong, warned = right._replace(rounds=10, mean_error=1), right._replace(rounds=10, warned=True)
+    assert width.median_rounds([wrong, right, right._replace(rounds=70)]) == 90
+    assert width.median_rounds([wrong, warned, right]) == np.inf
+
+
+def test_a_case_that_raises_fails_its_row_and_leaves_the_others(monkeypatch, capsys):
+    times = {"a": Pair(1, 4), "b": Pair(2, 2)}
+    rows = {
+        "broken": speed.Row("first", times.__getitem__, ("missing", "a")),
+        "sound": speed.Row("second", times.__getitem__, ("a", "b")),
     }
-    assert width.best(cells, "splits", "gp", 64) == (70, "prlmc_8x8+exact=false")
-    assert width.best(cells, "chains", "gp", 64) == (90, "prlmc_64x1+exact=false")
+    monkeypatch.setattr(speed, "ROWS", rows)
+    with pytest.raises(SystemExit, match="failed"):
+        speed.main([])
+    assert "| first | failed |  |\n| second | 0.50 | 0.25–1.00 |" in capsys.readouterr().out
 
 
 def test_a_later_call_pays_for_what_it_compiles_again():
-    shared = {"status": FINISHED, "cold_seconds": 5, "peak_mib": 300, "warm_seconds": 1}
+    shared = {"status": FINISHED, "cold_seconds": 5, "warm_seconds": 1}
     runs = [
         shared | {"fresh_process": fresh, "recompiling_seconds": seconds}
         for fresh, seconds in [(True, 0), (False, 2)]
     ]
-    assert headline.call_costs({"runs": runs}) == (5, 3, 300)
+    assert beside_nuts.call_costs({"runs": runs}) == (5, 3)
