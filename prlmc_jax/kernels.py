@@ -249,7 +249,7 @@ def _build(
         layout = Layout.of(state.position)
         flow = dynamics.overdamped if gamma is None else dynamics.kinetic(gamma)
         start = jnp.stack([layout.flatten(part) for part in state if part is not None])
-        length = jnp.asarray(h / num_midpoints, layout.dtype)
+        length: Any = jnp.asarray(h / num_midpoints, layout.dtype)
         shapes = (num_midpoints,), (2, num_midpoints, *start.shape)
         row = slots.build(flow, grid, length, *streams.normals(key, layout.dtype, *shapes))
         potential = flat_potential(logdensity_fn, layout)

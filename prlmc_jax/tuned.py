@@ -19,7 +19,7 @@ from prlmc_jax.model.potential import LogDensity, potential_of
 from prlmc_jax.results.record import Record
 from prlmc_jax.results.result import Result, converted, record_of
 from prlmc_jax.runtime import checks, memory, programs
-from prlmc_jax.runtime.arrays import dealt, own_rules
+from prlmc_jax.runtime.arrays import dealt, own_rules, uniform_from
 from prlmc_jax.runtime.devices import Devices
 from prlmc_jax.sampler import rounds
 from prlmc_jax.sampler.kernel import Draw, Evaluation, Kernel
@@ -211,7 +211,7 @@ def _next_draw(
         normals = rounds.normals(kernel, tuning, jax.random.fold_in(key, count))
 
         def begun(_: Any) -> Any:
-            uniform = jax.scipy.special.ndtr(normals[:, 0])
+            uniform = uniform_from(normals[:, 0])
             return rounds.begin(kernel, tuning, Point.unevaluated(row), uniform, 0 * normals)
 
         state = lax.cond(is_stale & (count == 0), begun, lambda same: same, state)

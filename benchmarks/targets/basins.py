@@ -137,7 +137,7 @@ def _own_rates(p: jax.Array, times: Any, y: Any) -> jax.Array:
 
 
 def own_rates(count: int, seed: int) -> Case:
-    """The same, with both rates for each subject. Only the prior's odds of 7 to 3 tell them apart."""
+    """The same, with both rates for each subject. Only the prior's odds tell them apart."""
     rng, times = np.random.default_rng(seed), np.array([0.25, 0.5, 1, 2, 3, 5, 8, 12])
     fast, slow = np.exp(rng.normal([[0.5], [-1.5]], 0.25, (2, count)))[..., None]
     y = rng.normal((np.exp(-slow * times) - np.exp(-fast * times)) / (fast - slow), 0.03)

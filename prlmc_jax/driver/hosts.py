@@ -67,4 +67,4 @@ def _broadcast(batching: Batching, message: Any) -> Any:
     """The first host's message. The hosts are processes of one program, and trust each other."""
     data = np.frombuffer(pickle.dumps(message), np.uint8)
     high, low = batching.agreed(np.array(divmod(len(data), 2**30), np.int32)).tolist()
-    return pickle.loads(batching.agreed(np.resize(data, high * 2**30 + low)))
+    return pickle.loads(batching.agreed(np.resize(data, high * 2**30 + low)).tobytes())

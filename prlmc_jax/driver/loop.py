@@ -23,7 +23,7 @@ from prlmc_jax.runtime.arrays import Array, fetch
 from prlmc_jax.sampler import history as histories
 from prlmc_jax.sampler.kernel import Draw
 from prlmc_jax.sampler.rounds import Chains, Round
-from prlmc_jax.warmup import update
+from prlmc_jax.warmup import improper, update
 from prlmc_jax.warmup.state import Phase, State
 
 # Rounds are taken in blocks, between which their results are sorted. That changes no draw.
@@ -43,6 +43,8 @@ class _Reached(NamedTuple):
 
 class Run:
     """From a state, and adding to the draws of the `resumed` record."""
+
+    _reached: _Reached
 
     def __init__(
         self,
@@ -103,12 +105,13 @@ class Run:
             return
         with self._evaluate.task(state.log):
             after = update.next_state(self._evaluate, state._replace(log=()))
+            is_improper = after.phase != Phase.SEARCH and improper.is_shown(self._evaluate, after)
             after, self._chains = after._replace(rounds=self._evaluate.rounds), None
         if after.is_warm and state.is_warm:
             self._reached = _Reached(after, store)
         else:  # Draws that the user already has are dropped only if they have proved wrong.
             self._begin(after, store.earlier if after.epoch == state.epoch else self._job.blank(0))
-        if after.phase != Phase.SEARCH and after.has_run_away():
+        if is_improper:
             raise _Stop(Ending.HOPELESS)
 
     def _begin(self, state: State, earlier: Draw) -> None:
@@ -148,8 +151,8 @@ class Run:
             draws = Draw(*map(np.concatenate, zip(*(each.draws for each in outcomes), strict=True)))
             draws = draws._replace(logdensity=draws.logdensity - np.nan_to_num(state.tuning.offset))
             store = store.plus(draws, np.array([each.is_draw for each in outcomes]), self._recorded)
-        counts = {"age": state.age + len(rounds), "rounds": self._evaluate.rounds}
-        after = state._replace(points=chains.points(), current=sums, history=history, **counts)
+        after = state._replace(points=chains.points(), current=sums, history=history)
+        after = after._replace(age=state.age + len(rounds), rounds=self._evaluate.rounds)
         return _Reached(after, store)
 
     def _recorded(self, positions: Array) -> list[Array]:

@@ -44,7 +44,8 @@ class Judge:
         """For the progress bar: the smallest ESS among the first few numbers of each leaf."""
 
         def first_few(draws: Draw) -> Draw:
-            return draws._replace(position=[convergence.columns(x)[..., :8] for x in draws.position])
+            tables = map(convergence.columns, draws.position)
+            return draws._replace(position=[table[..., :8] for table in tables])
 
         return self._smallest(convergence.ess, store.draws(first_few))
 

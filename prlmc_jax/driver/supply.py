@@ -72,7 +72,8 @@ class Supply:
         name = jnp.where(is_short, callbacks.if_any(is_short, refilled, *inputs), place.block)
         index = jnp.where(is_short, jnp.minimum(place.index, 0), place.index)
         like = Draw(rows, number, number > 0, number, number), np.int32(0)
-        return Place(name, index + 1), *callbacks.call(self._draw, like, index, name)
+        draw, rounds = callbacks.call(self._draw, like, index, name)
+        return Place(name, index + 1), draw, rounds
 
     def _is_short(self, index: Array, name: Array, key: Array) -> bool:
         block = self.blocks.get(name.tobytes())

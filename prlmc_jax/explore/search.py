@@ -114,7 +114,7 @@ class Search:
         point, count = self._descents.point, len(self._descents.idle)
         room = self._probe.rounds_for(count + 16) * self._probe.width
         tested = self._probe.rng.permutation(count)[: (room - count) // 2]
-        trials = np.vstack(self._descents.trials((room - 2 * len(tested)) // count))
+        trials = np.concatenate(self._descents.trials((room - 2 * len(tested)) // count))
         homes = [self.optima[i] for i in basins.nearest(self.optima, point.position[tested])[0]]
         found = self._probe(
             np.vstack([trials, *map(basins.on_the_way, homes, point.position[tested])])

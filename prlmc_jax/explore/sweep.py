@@ -100,14 +100,14 @@ def subsets(probe: Probe, best: Optimum, count: int) -> Array:
 def displaced(probe: Probe, best: Optimum, count: int) -> Descents:
     """Descents from the best mode with a few coordinates redrawn, negated or exchanged.
 
-    Those are held for some steps, since the others still suit the best mode and would pull them back.
+    Those are held for some steps, since the others still suit that mode and would pull them back.
     """
     center, is_moved = best.affine.center, subsets(probe, best, count + count // 2)[: count - 2]
     rows = np.where(is_moved, SCATTER * probe.uniform(count - 2, center), center)
     rows[1::4] = np.where(is_moved[1::4], -center, center)
     for row, moved in zip(rows[3::4], is_moved[3::4], strict=True):
         row[moved] = np.roll(center[moved], 1)
-    # A reflection reverses the order of all the coordinates, and keeps together those that are alike.
+    # A reflection reverses the order of the coordinates, and keeps together those that are alike.
     rows, is_moved = (
         np.vstack([rows, -center, 2 * center.mean() - center]),
         np.pad(is_moved, [(0, 2), (0, 0)]),
@@ -119,13 +119,13 @@ def displaced(probe: Probe, best: Optimum, count: int) -> Descents:
     points = probe(rows)
     descents = Descents.starting(points, np.nan_to_num(-metric(points.gradient)))
     for _ in range(_HELD_STEPS):
-        found = probe(np.vstack(descents.trials(max(probe.width // count, 1))))
+        found = probe(np.concatenate(descents.trials(max(probe.width // count, 1))))
         descents = descents.tell(found, metric)
     return towards_modes(best, descents.point)
 
 
 def towards_modes(best: Optimum, points: Point) -> Descents:
-    """Their first move is Polyak's, which would end on a mode of the best one's height and shape."""
+    """Their first move is Polyak's, which would end on a mode as high and as wide as the best."""
     steepness = (best.affine.gradient(points.gradient) ** 2).sum(axis=1)
     lengths = 2 * (points.value - best.value).clip(min=0.5) / steepness.clip(min=1)
     moves = np.nan_to_num(-lengths[:, None] * best.affine.metric(points.gradient))

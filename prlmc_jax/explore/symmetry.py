@@ -24,7 +24,7 @@ def ties(values: Array, depth: Array) -> Array:
 
 
 def relabellings(probe: Probe, best: Optimum, positions: Array, values: Array) -> dict[int, Array]:
-    """Which of these peaks are the best one relabelled, and for each the source of every coordinate.
+    """The peaks that are the best one relabelled, each with the source of every coordinate.
 
     Half of the coordinates that differ must have taken each other's values, and draws that are
     reordered so must keep their density. The rest may be the components' weights, whose transform
@@ -56,7 +56,7 @@ def relabellings(probe: Probe, best: Optimum, positions: Array, values: Array) -
 
 
 def num_labels(sources: Sequence[Array]) -> int:
-    """How many components these relabellings reorder: the most coordinates that pass values around."""
+    """How many components these reorder: the most coordinates that pass values around."""
     if not sources:
         return 1
     table, own = np.array(sources), np.arange(len(sources[0]))
@@ -71,7 +71,7 @@ def is_ridge(probe: Probe, best: Optimum) -> bool:
     (peak, depth), metric = best.peak(), best.affine.metric
     descents = Descents.first(probe(best.affine.position(2 * probe.uniform(16, peak))), metric)
     for _ in range(_RIDGE_STEPS):
-        descents = descents.tell(probe(np.vstack(descents.trials(4))), metric)
+        descents = descents.tell(probe(np.concatenate(descents.trials(4))), metric)
         away = np.linalg.norm(best.affine.shrunk(descents.point.position - peak), axis=1)
         if (descents.has_arrived | (away < _SAME)).all():
             break

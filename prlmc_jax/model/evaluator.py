@@ -2,12 +2,13 @@
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from prlmc_jax.model.point import Point
 from prlmc_jax.model.target import Target
-from prlmc_jax.runtime.arrays import Array, fetch
+from prlmc_jax.runtime.arrays import Array, fetch, typed
 
 _MOST_REPLAYED = 2**24  # numbers. Of a task that evaluates more, only the beginning is remembered.
 
@@ -27,7 +28,7 @@ class Evaluator:
         before_round: Callable[[], None] = lambda: None,
     ) -> None:
         self.target, self.width, self.rounds = target, width, rounds
-        self.offset = np.nan  # If it is a number, the model is evaluated in 64 bits, less this.
+        self.offset: Any = np.nan  # If it is a number, the model is run in 64 bits, less this.
         self.log: list[Point] = []
         self._before_round, self._position_in_log = before_round, 0
 
@@ -46,7 +47,7 @@ class Evaluator:
         if np.isnan(self.offset) or positions.dtype == np.float64:
             return self.target.evaluate(positions)
         _, values, gradients = self.target.evaluate(np.array(fetch(positions), np.float64))
-        return Point(positions, np.float32(values - self.offset), np.float32(gradients))
+        return Point(positions, *typed((values - self.offset, gradients), np.float32))
 
     @contextlib.contextmanager
     def task(self, log: Sequence[Point]) -> Iterator[None]:

@@ -78,11 +78,15 @@ def served(
 
     `positions` has the shape and the type of a round's.
     """
-    batching, clients, numbers = batching.safe_for(potential), {}, itertools.count()
+    batching, clients, numbers = (
+        batching.safe_for(potential),
+        dict[int, _Client](),
+        itertools.count(),
+    )
     can_widen = widening.is_possible(potential, positions, batching.device)
     new_client = functools.partial(_Client, programs.work(potential), can_widen, positions.dtype)
 
-    def exchange(order: Array, number: Array, answers: Any, inputs: Any) -> Any:
+    def exchange(order: Any, number: Any, answers: Any, inputs: Any) -> Any:
         if order == _Order.END:  # Others in its batch go on.
             return order, number, 0, 0
         if order == _Order.BEGIN:

@@ -1,9 +1,9 @@
 """The tuned Picard schedule: a window of R slots that slides along each chain's path.
 
-It works in the learnt coordinates, on the residual force g(x) = ∇f(x) - x that the oscillator leaves over. Each
-round refines the whole window, settles the slots at its head that have stopped moving, and takes
-in new ones at its tail. A slot keeps its noise until it settles, so when it settles cannot bias
-the path.
+It works in the learnt coordinates, on the residual force g(x) = ∇f(x) - x that the oscillator
+leaves over. Each round refines the whole window, settles the slots at its head that have stopped
+moving, and takes in new ones at its tail. A slot keeps its noise until it settles, so when it
+settles cannot bias the path.
 
 Arrays lead with (slot, chain), or with chains.
 """

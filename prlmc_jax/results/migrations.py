@@ -92,22 +92,23 @@ def _layers(old: Arrays) -> tuple[Transport, ...]:
 
 
 def _field(old: Arrays) -> Field:
-    levels, start = [], len(old["core.basis"])
+    levels, start = list[Level](), len(old["core.basis"])
     while level := _under(f"levels.{len(levels)}", old):
         levels.append(Level(level["neighbours"], level["slopes"], start))
         start += len(level["neighbours"])
-    core = (old[f"core.{name}"] for name in ("basis", "inverse_basis", "center", "log_stretches"))
-    return Field(
-        *(old[name] for name in ("order", "places", "center", "root")),
-        _picked(Tails, old, "tails", "lower upper"),
-        _picked(Splines, old, "splines", "knots pieces"),
-        *(old[name] for name in ("spreads", "log_ratios", "shifts")),
-        _picked(Pairs, old, "pairs", "lengths log_ratios shifts"),
-        Core(*core, bool(old["core.is_additive"])),
-        tuple(levels),
-        _picked(Sums, old, "sums", "members gains log_shrinks"),
-        old["log_scale"],
-    )
+    core = {
+        name: old[f"core.{name}"] for name in ("basis", "inverse_basis", "center", "log_stretches")
+    }
+    arrays = "order places center root spreads log_ratios shifts"
+    parts: dict[str, Any] = {
+        **{name: old[name] for name in arrays.split()},
+        "tails": _picked(Tails, old, "tails", "lower upper"),
+        "splines": _picked(Splines, old, "splines", "knots pieces"),
+        "pairs": _picked(Pairs, old, "pairs", "lengths log_ratios shifts"),
+        "core": Core(**core, is_additive=bool(old["core.is_additive"])),
+        "sums": _picked(Sums, old, "sums", "members gains log_shrinks"),
+    }
+    return Field(**parts, levels=tuple(levels), log_constant=old["log_scale"])
 
 
 def _modes(old: Arrays) -> Modes | None:

@@ -70,7 +70,7 @@ def write(record: Record, path: Path, aside: Path | None = None) -> None:
     try:
         with unfinished.open("wb") as file:
             _copy_permissions(path, unfinished)
-            np.savez(file, header=json.dumps(header), **arrays)
+            np.savez(file, header=json.dumps(header), **arrays)  # type: ignore[arg-type]
             file.flush()
             os.fsync(file.fileno())
         if aside is not None:

@@ -176,7 +176,7 @@ def of_fixed_size(record: Record) -> Result:
 
 
 def converted(result: Result, fn: Callable[[Record], Any]) -> Any:
-    """`fn` of a traced result's record, if the shapes of what it returns do not depend on the run."""
+    """`fn` of a traced result's record, if the shapes that it returns do not depend on the run."""
     form, shapes = result._form, jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), result._draws)
     start = np.zeros((1, form.layout.size), form.layout.dtype)
     blank = State.first(np.zeros(2, np.uint32), Plan(1, 1), start, 1, 1)

@@ -36,7 +36,8 @@ _KINDS: dict[Any, tuple[str, str]] = {
     ),
     Tuning: (
         "tuning",
-        "mixture step_sizes friction spacing target_bias hottest round_off offset is_exact may_jump",
+        "mixture step_sizes friction spacing target_bias hottest round_off offset is_exact "
+        "may_jump",
     ),
     Point: ("points", "position value gradient"),
     Modes: ("modes", "positions weights missing num_labels is_ridge"),
@@ -124,7 +125,7 @@ def unpacked(data: Array) -> tuple[State, Any]:
     (described, index, extra), arrays = json.loads(stream.readline()), {}
     for name, dtype, shape in index:
         arrays[name] = np.empty(shape, dtype)
-        stream.readinto(arrays[name].reshape(-1))
+        stream.readinto(arrays[name].reshape(-1).data)
     return gathered(described, arrays), extra
 
 

@@ -48,7 +48,7 @@ def messages(record: Record, diagnostics: Diagnostics) -> list[str]:
 
 
 def is_unsound(record: Record, diagnostics: Diagnostics) -> bool:
-    """Whether all its draws are in doubt. A run that is short, or diverges here and there, is not."""
+    """Whether all its draws are in doubt. A run that is short, or seldom diverges, is not."""
     if record.ending in (Ending.HOPELESS, Ending.NOT_MIXING):
         return True
     report = _Report(record, diagnostics)
@@ -178,10 +178,10 @@ class _Report:
         if excess.exits > 1:
             bounded = self.inner_names[kept.exit_speeds.argmax()]
             yield (
-                f"The log density or its gradient was not finite {kept.exits:.0f} times, most likely "
-                f"at a bound of {bounded}, and draws near there are "
-                "biased. Transform bounded parameters to the whole line (log, logit), and add the "
-                "log Jacobian, or use exact draws."
+                f"The log density or its gradient was not finite {kept.exits:.0f} times, most "
+                f"likely at a bound of {bounded}, and draws near there are biased. Transform "
+                "bounded parameters to the whole line (log, logit), and add the log Jacobian, or "
+                "leave out exact=False."
             )
         elif excess.divergences > 1:
             yield (

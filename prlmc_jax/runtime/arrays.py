@@ -33,7 +33,7 @@ def fetch(tree: Tree) -> Tree:
 
 
 def cached_on_host(method: Callable[[Any], Any]) -> Any:
-    """A property that is worked out once, unless it is traced, and so must not outlive its trace."""
+    """A property that is worked out once, unless it is traced and must not outlive its trace."""
 
     def get(instance: Any) -> Any:
         if (name := method.__name__) in instance.__dict__:

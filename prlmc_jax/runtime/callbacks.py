@@ -24,12 +24,12 @@ def call(fn: Callable[..., Any], like: Any, first: jax.Array, *rest: Any) -> Any
 
     def fill(outputs: list[np.ndarray], inputs: list[np.ndarray]) -> None:
         for run in np.ndindex(inputs[0].shape):
-            found = fn(*arguments.unflatten([each[run].copy() for each in inputs]))
+            found = fn(*jax.tree.unflatten(arguments, [each[run].copy() for each in inputs]))
             for output, value in zip(outputs, jax.tree.leaves(found), strict=True):
                 output[run] = value
 
     way = _in_place if jax.default_backend() == "cpu" else _by_copies
-    return structure.unflatten(way(fill, kinds, inputs))
+    return jax.tree.unflatten(structure, way(fill, kinds, inputs))
 
 
 def if_any(flag: jax.Array, fn: Callable[..., Any], *args: Any) -> Any:

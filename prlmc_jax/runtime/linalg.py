@@ -1,4 +1,4 @@
-"""Products at full precision, and factorisations that answer NaN where LAPACK would raise or hang."""
+"""Products at full precision, and factorisations that give NaN where LAPACK raises or hangs."""
 
 from typing import Any
 

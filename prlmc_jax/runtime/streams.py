@@ -12,7 +12,7 @@ from prlmc_jax.runtime.arrays import Array, fetch
 from prlmc_jax.runtime.checks import is_traced
 
 
-def key_data(key: jax.Array) -> Array:
+def key_data(key: jax.Array) -> Any:
     """A key of any implementation as two numbers, which seed NumPy and which a file can hold."""
     if str(jax.random.key_impl(key)) == "threefry2x32":  # This way compiles nothing.
         return fetch(jax.random.key_data(key))
@@ -31,7 +31,7 @@ def uniform(data: Array, stream: int, like: Array) -> Any:
     return drawn(stream, data)
 
 
-def normals(key: jax.Array, dtype: Any, *shapes: tuple[int, ...]) -> list[jax.Array]:
+def normals(key: jax.Array, dtype: Any, *shapes: tuple[int, ...]) -> list[Any]:
     """Standard normal arrays, cut from one flat draw, which compiles several times faster."""
     sizes = [math.prod(shape) for shape in shapes]
     pieces = jnp.split(jax.random.normal(key, (sum(sizes),), dtype), np.cumsum(sizes[:-1]))

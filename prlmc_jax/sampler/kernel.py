@@ -56,7 +56,7 @@ class Kernel(Protocol):
         """The standard normals that each chain needs, in `begin` and in every round."""
 
     def begin(self, tuning: Tuning, start: Evaluation, normals: Array) -> Any:
-        """The state of chains at these points. Their first round evaluates any of infinite value."""
+        """The state of chains at these points. A first round evaluates any of infinite value."""
 
     def propose(self, tuning: Tuning, state: Any) -> Proposal: ...
 

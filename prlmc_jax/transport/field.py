@@ -186,7 +186,7 @@ class _Built:
 
         x, self._growth = dot(core.basis, z[: len(core.basis)]), dot(core.log_stretches, law.terms)
         x = self._core = x + xp.expm1(self._growth) * (core.center[:, None] + x)
-        self._regressions, self._constraints = [], []
+        self._regressions, self._constraints = list[Any](), list[Any]()
         for level in field.levels:
             mean, *factors = level.regression(law.terms, x)
             x = xp.concatenate([x, z[len(x) : len(x) + len(mean)] + mean])
@@ -206,7 +206,7 @@ class _Built:
         """The gradient by u of a potential less the log volume, from its gradient by θ."""
         xp, field, core = namespace(gradient), self._field, self._field.core
         by_offsets, by_x = xp.split(gradient.T[field.order], [len(field.root)])
-        by_terms, by_z = -self._others[:, None], []
+        by_terms, by_z = -self._others[:, None], list[Array]()
         for members, gains, log_shrinks, gain, total, change in reversed(self._constraints):
             along = (gain * by_x).sum(axis=0)
             by_terms = by_terms + dot(gains.T, by_x) * (change * total)

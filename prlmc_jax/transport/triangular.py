@@ -90,7 +90,7 @@ class Triangular:
 
     def is_gated(self) -> Array:
         """Whether the shares of each coordinate's two sources can change."""
-        return ((self.parents >= 0) & (self.roles < FIRST_MEAN)).any(axis=1)
+        return ((self.parents >= 0) & (self.roles < FIRST_MEAN)).sum(axis=1) > 0
 
     def trimmed(self) -> "Triangular":
         """The same map without the places that no coordinate uses."""

@@ -111,9 +111,8 @@ def _leverages(probe: Probe, tangent: Tangent) -> Array:
     if len(axes := axes[leverages[axes] > 0]):
         lines = np.tile(center, (len(axes), _NUM_ON_LINE, 1))
         lines[np.arange(len(axes)), :, axes] += np.linspace(-SCATTER, SCATTER, _NUM_ON_LINE)
-        slopes = probe(np.vstack(lines)).gradient.reshape(lines.shape)[
-            np.arange(len(axes)), :, axes
-        ]
+        gradients = probe(np.concatenate(lines)).gradient.reshape(lines.shape)
+        slopes = gradients[np.arange(len(axes)), :, axes]
         leverages[axes] *= ((slopes[:, :-1] < 0) & (slopes[:, 1:] > 0)).sum(axis=1) < 3
     return leverages
 

@@ -90,8 +90,8 @@ def holding(evaluate: Evaluator, state: State, found: Sequence[Mode]) -> State:
     tuning = state.tuning._replace(
         mixture=Mixture.of(transports, np.log(weights[: len(transports)])),
         step_sizes=np.full(len(transports), FIRST_STEP, centers.dtype),
-        is_exact=np.bool_(len(transports) > 1 or not state.plan.warms_with_window),
-        may_jump=np.False_,
+        is_exact=np.array(len(transports) > 1 or not state.plan.warms_with_window),
+        may_jump=np.array(False),
     )
     due = {CHECK: state.due.get(CHECK, 0)}
     state = state._replace(tuning=tuning, modes=modes, history=History.empty(centers[0]), due=due)
@@ -132,11 +132,12 @@ def _probe(evaluate: Evaluator, state: State, purpose: int) -> Probe:
 
 
 def _noted(state: State, search: Search) -> State:
-    found = {
-        "num_labels": max(search.num_labels, state.modes.num_labels),
-        "is_ridge": search.is_ridge or state.modes.is_ridge,
-    }
-    return state._replace(modes=state.modes._replace(missing=float(search.is_crowded), **found))
+    modes = state.modes._replace(
+        missing=float(search.is_crowded),
+        num_labels=max(search.num_labels, state.modes.num_labels),
+        is_ridge=search.is_ridge or state.modes.is_ridge,
+    )
+    return state._replace(modes=modes)
 
 
 def _are_one(first: Composed, second: Composed) -> bool:

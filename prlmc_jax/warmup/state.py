@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from prlmc_jax.explore import laplace
 from prlmc_jax.model.layout import epsilon
 from prlmc_jax.model.point import Point
 from prlmc_jax.runtime import checks
@@ -18,7 +17,7 @@ from prlmc_jax.sampler.statistics import Statistics
 from prlmc_jax.sampler.tuning import SPACING, Tuning
 from prlmc_jax.sampler.walkers import WalkerKernel
 from prlmc_jax.sampler.window_kernel import WindowKernel
-from prlmc_jax.transport import affine, base
+from prlmc_jax.transport import affine
 from prlmc_jax.transport.base import Composed
 
 FIRST_WINDOW = 6  # rounds
@@ -110,8 +109,8 @@ class State(NamedTuple):
         tuning = Tuning.first(Composed((affine.unit(starts[0]),)), target_bias, thinning)
         nothing, modes = Statistics.empty(starts.shape[1]), Modes(starts[:1], np.ones(1))
         points, history = Point.unevaluated(starts), History.empty(starts[0])
-        known = points, modes, history, nothing, nothing, np.zeros((0, 3)), {}
-        return cls(key, plan, tuning, starts, *known)
+        known = points, modes, history, nothing, nothing, np.zeros((0, 3))
+        return cls(key, plan, tuning, starts, *known, due={})
 
     @property
     def kernel(self) -> Kernel:
@@ -151,11 +150,6 @@ class State(NamedTuple):
         mixture, count = self.tuning.mixture, len(self.points.value)
         modes = mixture.located(self.points.position, np.full(count, 0.5))
         return Evaluation(self.points, mixture.pull_back(self.points, modes), modes)
-
-    def has_run_away(self) -> bool:
-        """Whether the map has grown without limit, or has been flattened by rounding."""
-        widths = base.widths(self.heaviest)
-        return bool(self.heaviest.affine.is_flat or laplace.has_run_away(widths, self.points.value))
 
     def unsearched(self) -> "State":
         """One that has spent the same rounds, and has learnt nothing but where some chains were."""

@@ -39,7 +39,7 @@ def has_task(state: State) -> bool:
 def next_state(evaluate: Evaluator, state: State) -> State:
     if state.phase == Phase.SEARCH:
         return _with_enough_bits(evaluate, state, modes.searched(evaluate, state))
-    row = state.rounds, state.tuning.step_size, state.current.largest_heat()
+    row = np.array([state.rounds, state.tuning.step_size, state.current.largest_heat()])
     return _updated(evaluate, state._replace(windows=np.vstack([state.windows, row])))
 
 

@@ -80,7 +80,7 @@ def test_the_map_has_the_inverse_and_the_volume_that_it_claims(grid):
     assert sorted(field.order[: len(field.root)]) == [1, 2]
     u = np.random.default_rng(1).normal(size=(3, target.start.size))
     u[:, :2] *= [[0.1], [2], [-12]]  # The last is beyond the tables.
-    positions, memo = field.forward(u)
+    positions, _ = field.forward(u)
     back, log_volume = base.inverse(field, positions)
     np.testing.assert_allclose(back, u, atol=1e-5)
     jacobian = jax.jit(jax.jacfwd(lambda row, field: field.forward(row[None])[0][0]))

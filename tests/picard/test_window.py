@@ -1,6 +1,5 @@
 """When the slots of a window settle, and how long new ones are."""
 
-import jax
 import numpy as np
 import pytest
 

@@ -105,7 +105,7 @@ def _extended(
     role = _BENDING[np.argmax(of_bends[np.arange(size), :, best[:, 0]], axis=1)]
     roles = np.column_stack([role, np.tile(_MEANS, (size, 1))])
     longer = graph.with_terms(triangular, _in_turn(offers, surplus)[:, [0, 1, 1]], roles)
-    return longer, (offers >= 0).any(axis=1)
+    return longer, offers.max(axis=1) >= 0
 
 
 def _best(worth: Array, num_children: Array, preference: Array) -> tuple[Array, Array]:
