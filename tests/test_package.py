@@ -121,7 +121,7 @@ def test_it_installs_and_works_elsewhere_with_the_lowest_versions(wheel, tmp_pat
     assert (np.abs(means - mean[:9]) < (0.02 + 4.5 / np.sqrt(2000)) * sd[:9]).all()
 
     address = git_address(tmp_path / "repository")
-    function, *models = examples(ROOT / "README.md")[0].split("\n\n")
+    function, *models = examples(ROOT / "README.md")[1].split("\n\n")
     for extra, example in zip(["numpyro", "pymc"], models, strict=True):
         elsewhere.install(f"prlmc-jax[{extra}] @ {address}")
         elsewhere.run("-c", "\n".join([*function.splitlines()[:2], example]))
