@@ -50,8 +50,10 @@ class Search:
 
     @property
     def is_crowded(self) -> bool:
-        """Whether it ran out of room while it was still finding modes."""
-        return self._num_modes() >= _MOST_OPTIMA and self._weights()[-4:].sum() > 10 * NEGLIGIBLE
+        """Whether it ran out of room while it was still finding modes, or of climbs among many."""
+        count = self._num_modes()
+        is_full = count >= _MOST_OPTIMA and self._weights()[-4:].sum() > 10 * NEGLIGIBLE
+        return is_full or (2 * count >= MOST_MODES and self._spare_climbs <= -_SPARE_CLIMBS)
 
     def look_around(self) -> None:
         """Send out descents for as long as they find modes."""

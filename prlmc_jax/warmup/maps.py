@@ -70,7 +70,7 @@ def contested(evaluate: Evaluator, state: State, index: int, pace: Pace) -> Verd
     present, history, due = state.maps[index], state.history, {}
     fits = (fit for fit in FITS if state.plan.may_use_field or fit.name != "field")
     names = {fit: f"{fit.name} {index}" for fit in fits if fit.is_worth_trying(present, pace)}
-    names = {fit: name for fit, name in names.items() if state.due.get(name, 0) <= state.age}
+    names = {fit: name for fit, name in names.items() if _is_due(state, fit.name, name)}
     if not names:
         return Verdict(present, 1, {}, False)
     since = min((1 - _REMEMBERED) * state.age, state.age - state.window_length * 3 // 4)
@@ -80,10 +80,16 @@ def contested(evaluate: Evaluator, state: State, index: int, pace: Pace) -> Verd
         return Verdict(present, 1, {}, True)
     contest = Contest(present, history, evaluate, state.rng(index))
     for fit, name in names.items():
-        least = contest.least
+        least, rounds = contest.least, evaluate.rounds
         for entry in fit.entries(contest):
             contest.judge(entry)
         due[name] = fit.next_age(state.age, contest.least < least)
+        if evaluate.rounds > rounds and contest.least == least:  # The other modes are spared that.
+            due[fit.name] = due[name]
     if contest.winner is None or (transport := contest.result()) is None:
         return Verdict(present, 1, due, False)
     return Verdict(transport, contest.before / contest.least, due, False, contest.winner.others)
+
+
+def _is_due(state: State, *names: str) -> bool:
+    return all(state.due.get(name, 0) <= state.age for name in names)

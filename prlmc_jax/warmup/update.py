@@ -165,7 +165,7 @@ def _with_better_maps(
     transports, steps, gain, is_pending = list(state.maps), tuning.step_sizes.copy(), 1.0, False
     for index, step in enumerate(allowed.tolist()):
         pace = Pace(step, float(tuning.friction), bool(tuning.is_exact), state.age)
-        verdict = maps.contested(evaluate, state, index, pace)
+        verdict = maps.contested(evaluate, state._replace(due=due), index, pace)
         transports[index], gain = verdict.transport, max(gain, verdict.gain)
         # The error of a step is in proportion to the misfit, and to the cube of the step.
         steps[index] = max(

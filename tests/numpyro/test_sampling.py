@@ -224,7 +224,7 @@ def test_a_run_checks_its_starts_with_the_gradient_that_it_samples_with(caplog):
         result = prlmc_jax.numpyro.sample(KEY, bounded, num_draws=100)
     assert_law(result.draws["level"], scipy.stats.norm(6))
     names = [line.split()[1] for line in compilations(caplog) if line.startswith("Compiling")]
-    assert names.count("jit(_points)") == 1
+    assert names.count("jit(_gradients)") == 1
 
 
 @pytest.mark.parametrize("seed", range(3))

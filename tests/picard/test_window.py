@@ -8,11 +8,11 @@ from prlmc_jax.picard import dynamics, window
 
 def slid(swing):
     """A window of four slots of 0.2, whose forces swing, after they turn out to be 0.3 higher."""
-    zero, normals = np.zeros(1), np.zeros((4, window.num_normals(1)))
-    forces = swing * np.array([[1.0], [-1], [1], [-1]])
-    before = window.Window(np.zeros((2, 1)), np.full(4, 0.2), normals, forces, zero, forces[-1])
+    zero, normals = np.zeros((1, 1)), np.zeros((4, 1, window.num_normals(1)))
+    forces, lengths = swing * np.reshape([1.0, -1, 1, -1], (4, 1, 1)), np.full((4, 1), 0.2)
+    before = window.Window(np.zeros((1, 2, 1)), lengths, normals, forces, zero, forces[-1])
     guessed = window.guess(dynamics.oscillator(np.float64(0.8)), before)
-    limits, fresh = (np.full(4, 0.1), np.ones(1), np.int32(4)), (0.2, normals, zero)
+    limits, fresh = (np.full((4, 1), 0.1), np.ones(1), np.int32(4)), (0.2, normals, zero)
     with np.errstate(all="ignore"):
         return window.slide(before, guessed, forces + 0.3, *limits, *fresh)
 
