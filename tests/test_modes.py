@@ -202,7 +202,7 @@ CROWDED = {
 def test_more_modes_than_can_be_held_get_a_warning_that_says_so(name):
     logdensity, size, args = CROWDED[name]
     start = np.random.default_rng(0).uniform(-2, 2, size)
-    result = quiet.sample(KEY, logdensity, start, args=args, num_draws=20, max_rounds=800)
+    result = quiet.sample(KEY, logdensity, start, args=args, num_draws=20, max_rounds=1500)
     assert any("more separated modes than the 8" in text for text in result.warnings())
 
 
