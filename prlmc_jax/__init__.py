@@ -3,6 +3,7 @@
 from prlmc_jax import theory
 from prlmc_jax.evidence import Evidence, log_evidence
 from prlmc_jax.kernels import klmc, lmc, pklmc, plmc, prklmc, prlmc, rklmc, rlmc, run
+from prlmc_jax.model.host import HostDensity
 from prlmc_jax.results.result import Result, load
 from prlmc_jax.runtime.checks import SamplingWarning
 from prlmc_jax.sampling import resume, sample
@@ -10,6 +11,7 @@ from prlmc_jax.tuned import tune, tuned_prklmc
 
 __all__ = [
     "Evidence",
+    "HostDensity",
     "Result",
     "SamplingWarning",
     "klmc",

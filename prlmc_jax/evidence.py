@@ -10,8 +10,8 @@ import numpy as np
 from prlmc_jax.driver import starts
 from prlmc_jax.model.batching import Batching
 from prlmc_jax.model.evaluator import Evaluator
+from prlmc_jax.model.model import Density
 from prlmc_jax.model.point import Point
-from prlmc_jax.model.potential import LogDensity
 from prlmc_jax.results import bridge
 from prlmc_jax.results.record import Ending
 from prlmc_jax.results.result import Result, record_of
@@ -42,7 +42,7 @@ class Evidence(NamedTuple):
 def log_evidence(
     rng_key: jax.Array,
     result: Result,
-    logdensity_fn: LogDensity,
+    logdensity_fn: Density,
     *,
     args: tuple[Any, ...] = (),
     devices: Devices = None,

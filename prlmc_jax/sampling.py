@@ -14,8 +14,9 @@ from prlmc_jax.driver.random_starts import RandomStarts
 from prlmc_jax.driver.width import Width
 from prlmc_jax.model import model as models
 from prlmc_jax.model.batching import Batching
+from prlmc_jax.model.host import HostDensity
 from prlmc_jax.model.layout import Layout, PyTree
-from prlmc_jax.model.potential import LogDensity
+from prlmc_jax.model.model import Density, JaxModel
 from prlmc_jax.results.record import Form
 from prlmc_jax.results.result import Result, from_record, record_of, reported
 from prlmc_jax.runtime import checks
@@ -29,7 +30,7 @@ from prlmc_jax.warmup.state import Choice, Plan, State
 @interrupts.watching()
 def sample(
     rng_key: jax.Array,
-    logdensity_fn: LogDensity,
+    logdensity_fn: Density,
     initial_position: PyTree,
     *,
     args: tuple[Any, ...] = (),
@@ -49,6 +50,7 @@ def sample(
     thinning: int = 1,
     keep: Callable[[PyTree], PyTree] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    cores: int | None = None,
     devices: Devices = None,
     batch_size: int | None = None,
 ) -> Result:
@@ -61,7 +63,7 @@ def sample(
     Args:
         rng_key: A JAX key. The same key gives the same draws, where the device adds in one order.
         logdensity_fn: Called as `logdensity_fn(position, *args)`; returns one number. The
-            position must be unconstrained.
+            position must be unconstrained. For code outside JAX, pass a `HostDensity`.
         initial_position: Any pytree of numbers at which the density is finite.
         args: The model's data. New data of the same shapes, here or closed over, compile nothing.
         num_draws: Draws for each chain: 1,000 unless this or `target_ess` is given.
@@ -86,6 +88,8 @@ def sample(
         keep: A function of the position whose output is stored in its place. ESS and R-hat then
             refer to that output.
         checkpoint: A file to save the run to as it goes, for `load` and `resume`.
+        cores: The most processor cores to divide a round among: by default, all that the process
+            may use. The draws do not depend on it.
         devices: A count or a list of devices to divide each round among.
         batch_size: The most gradients that a device evaluates at once, to save memory.
 
@@ -108,12 +112,13 @@ def sample(
     initial_position = initial_position if may_use_field else initial_position.position
     source = initial_position if isinstance(initial_position, RandomStarts) else None
     first = source.first if source else initial_position
-    layout, points = starts.flatten(first, start_per_chain, num_chains)
+    cores, is_host = models.checked_cores(cores), isinstance(logdensity_fn, HostDensity)
+    layout, points = starts.flatten(first, start_per_chain, num_chains, in_64_bits=is_host)
     batching, chains = Batching.checked(devices, None, batch_size), num_chains
     are_free = source is not None and source.are_alike
     if start_per_chain and not are_free:
         chains = len(points)
-    with models.opened(logdensity_fn, layout, args, keep, batching) as model:
+    with models.opened_anywhere(logdensity_fn, layout, args, keep, batching, cores) as model:
         timed = functools.partial(widths.timed, model, points, target_ess)
         split = widths.split(width, chains, num_midpoints, timed)
         plan = dataclasses.replace(
@@ -130,7 +135,8 @@ def sample(
             state = State.first(key, plan, rows, target_bias, thinning)
             return state._replace(are_starts_free=are_free)
 
-        if checks.is_inside_transformation() or checks.is_traced((key, points)) or model.is_traced:
+        is_traced = checks.is_inside_transformation() or checks.is_traced((key, points))
+        if isinstance(model, JaxModel) and (is_traced or model.is_traced):
             widths.require_room(model, plan.width)
             return traced.finished(job, model, first, key, points)
         return reported(from_record(running.finished(job, model, first(key, points), None, source)))
@@ -139,7 +145,7 @@ def sample(
 @interrupts.watching()
 def resume(
     result: Result,
-    logdensity_fn: LogDensity,
+    logdensity_fn: Density,
     *,
     args: tuple[Any, ...] = (),
     num_draws: int | None = None,
@@ -150,6 +156,7 @@ def resume(
     progress: bool | None = None,
     keep: Callable[[PyTree], PyTree] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    cores: int | None = None,
     devices: Devices = None,
     batch_size: int | None = None,
 ) -> Result:
@@ -177,8 +184,8 @@ def resume(
     if exact is not None:
         state = update.with_choice(state, Choice.of(exact, form.layout.dtype))
     last_round = state.rounds + checks.count("max_rounds", max_rounds)
-    batching = Batching.checked(devices, None, batch_size)
-    with starts.opened_for_saved(logdensity_fn, form.layout, args, form.keep, batching) as model:
+    hardware = Batching.checked(devices, None, batch_size), models.checked_cores(cores)
+    with starts.opened_for_saved(logdensity_fn, form.layout, args, form.keep, *hardware) as model:
         if model.stored.leaves != Layout.of(draws.position, leading_axes=2).leaves:
             raise ValueError("keep gives other shapes or types than the run's. Pass the same.")
         form = dataclasses.replace(form, spans_hosts=model.batching.spans_hosts)

@@ -1,61 +1,59 @@
 """One run of either sampler on one posterior."""
 
 import time
+import warnings
 from typing import Any
+from unittest import mock
 
-import jax
 import numpy as np
 import stanli
 
-from benchmarks import quiet
+import prlmc_jax.stan
 from benchmarks.corpus import posteriors
+from prlmc_jax.model.host import HostModel
+from prlmc_jax.model.point import Point
 from prlmc_jax.results import convergence
+from prlmc_jax.stan.names import places
 
 ESS = 1000
 _STAN_WARMUP, _STAN_DRAWS = 1000, 2500  # Its default warm-up, and enough draws for a reference.
 
 
 def ours(posterior: str, seed: int, max_rounds: int, max_seconds: float) -> dict[str, Any]:
-    """A run to an ESS of 1,000 from a random start in ±2, as Stan's is."""
-    jax.config.update("jax_enable_x64", True)
+    """A run to an ESS of 1,000 in the parameters, which are all that Stan's ESS counts too."""
     code, data = posteriors.program(posterior), posteriors.data(posterior)
-    began, in_gradient = time.perf_counter(), [0.0]
     model = stanli.bridgestan_model(stan_code=code, data=data)
+    where, evaluate, in_gradient = places(model.param_names()), HostModel.evaluate, [0.0]
 
-    def on_host(points: Any) -> tuple[np.ndarray, np.ndarray]:
-        rows, entered = np.array(points, ndmin=2), time.perf_counter()
-        values, gradients = np.full(len(rows), -np.inf), np.zeros_like(rows)
-        for index, row in enumerate(rows):
-            try:
-                values[index], gradients[index] = model.log_density_gradient(row)
-            except RuntimeError:  # Stan rejects the point.
-                continue
+    def timed(target: HostModel, positions: np.ndarray) -> Point:
+        entered, points = time.perf_counter(), evaluate(target, positions)
         in_gradient[0] += time.perf_counter() - entered
-        return values.reshape(points.shape[:-1]), gradients.reshape(points.shape)
+        return points
 
-    def forward(x: jax.Array) -> Any:
-        like = jax.ShapeDtypeStruct((), x.dtype), x
-        return jax.pure_callback(on_host, like, x, vmap_method="expand_dims")
-
-    logdensity = jax.custom_vjp(lambda x: forward(x)[0])
-    logdensity.defvjp(forward, lambda gradient, weight: (weight * gradient,))
-    starts = np.random.default_rng(seed).uniform(-2, 2, (100, model.param_unc_num()))
-    start = next(row for row in starts if np.isfinite(np.append(*on_host(row))).all())
     limits = {"target_ess": ESS, "max_rounds": max_rounds, "max_seconds": max_seconds}
-    result = quiet.sample(jax.random.key(seed), logdensity, start, **limits)
-    seconds, draws = time.perf_counter() - began, np.asarray(result.draws)
+    form = {"var_names": list(where), "return_inferencedata": False, "progress": False}
+    with (
+        mock.patch.object(HostModel, "evaluate", timed),
+        warnings.catch_warnings(action="ignore", category=prlmc_jax.SamplingWarning),
+    ):
+        began = time.perf_counter()
+        result = prlmc_jax.stan.sample(code, data, seed=seed, **limits, **form)
+        seconds = time.perf_counter() - began
+    shape = result.draws[next(iter(where))].shape[:2]
+    draws = np.empty((*shape, model.param_num()))
+    for name, columns in where.items():
+        draws[..., columns] = result.draws[name]
     found = {
-        "parameters": len(start),
+        "parameters": model.param_unc_num(),
         "rounds": result.rounds,
         "gradients": result.gradients,
         "seconds": seconds,
         "gradient_seconds": in_gradient[0],
         "warnings": result.warnings(),
-        "draws": draws.shape[0] * draws.shape[1],
+        "draws": shape[0] * shape[1],
     }
     if draws.size:
-        constrained = np.apply_along_axis(model.param_constrain, 2, draws.copy())
-        found["moments"] = posteriors.moments(_bracketed(model.param_names()), constrained)
+        found["moments"] = posteriors.moments(_bracketed(model.param_names()), draws)
     return found
 
 

@@ -30,11 +30,11 @@ class RandomStarts:
 
         Among starts that are alike, a good one replaces a bad one.
         """
-        is_good = evaluate(rows).is_finite()
+        is_good, in_64_bits = evaluate(rows).is_finite(), rows.dtype == float
         for attempt in range(1, _MOST_ATTEMPTS + 1):
             if is_good.any() if self.are_alike else is_good.all():
                 return rows[stuck_chains.sources(~is_good)]
-            layout, new = flatten(self.draw(attempt), True, None)
+            layout, new = flatten(self.draw(attempt), True, None, in_64_bits)
             rows = select(is_good, rows, new)
             is_good = evaluate(rows).is_finite()
         raise self.refusal(layout.unflatten(rows[is_good.argmin()]))

@@ -5,14 +5,14 @@ from prlmc_jax.driver.loop import Run
 from prlmc_jax.driver.random_starts import RandomStarts
 from prlmc_jax.driver.request import Job
 from prlmc_jax.model.evaluator import Evaluator
-from prlmc_jax.model.model import JaxModel
+from prlmc_jax.model.model import Model
 from prlmc_jax.results.record import Ending, Record
 from prlmc_jax.warmup.state import Phase, State
 
 
 def finished(
     job: Job,
-    model: JaxModel,
+    model: Model,
     state: State,
     resumed: Record | None = None,
     source: RandomStarts | None = None,

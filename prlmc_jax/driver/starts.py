@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from prlmc_jax.model.evaluator import Evaluator
+from prlmc_jax.model.host import HostDensity
 from prlmc_jax.model.layout import Layout, PyTree, as_position
-from prlmc_jax.model.model import JaxModel, opened
+from prlmc_jax.model.model import Density, Model, opened_anywhere
 from prlmc_jax.model.point import Evaluate
-from prlmc_jax.model.potential import LogDensity
 from prlmc_jax.results import tree_json
 from prlmc_jax.runtime import checks
 from prlmc_jax.runtime.arrays import Array
@@ -31,12 +31,17 @@ class WithoutField(NamedTuple):
 
 
 def flatten(
-    initial_position: PyTree, start_per_chain: bool, num_chains: int | None
+    initial_position: PyTree,
+    start_per_chain: bool,
+    num_chains: int | None,
+    in_64_bits: bool = False,
 ) -> tuple[Layout, Any]:
-    """The layout, and the starts as rows."""
+    """The layout, and the starts as rows. `in_64_bits` overrides their types and JAX's setting."""
     if not checks.is_traced(initial_position):
         initial_position = jax.device_get(initial_position)  # NumPy converts with no compiling.
-    position = as_position(initial_position)
+    with jax.enable_x64(True) if in_64_bits else contextlib.nullcontext():
+        position = as_position(initial_position)
+        position = jax.tree.map(lambda x: x.astype(float), position) if in_64_bits else position
     if start_per_chain:
         shapes = [leaf.shape for leaf in jax.tree.leaves(position)]
         lengths = {shape[0] if shape else 0 for shape in shapes}
@@ -78,11 +83,16 @@ def explain(evaluate: Evaluate, layout: Layout, rows: Array) -> str:
 
 
 @contextlib.contextmanager
-def opened_for_saved(logdensity_fn: LogDensity, layout: Layout, *rest: Any) -> Iterator[JaxModel]:
-    """Like `model.opened`, but it says why a density cannot even be traced on a saved position."""
+def opened_for_saved(density: Density, layout: Layout, *rest: Any) -> Iterator[Model]:
+    """Like `opened_anywhere`, but it says why a density cannot be traced on a saved position."""
+    is_host = isinstance(density, HostDensity)
+    if not is_host and jax.dtypes.canonicalize_dtype(layout.dtype) != layout.dtype:
+        raise ValueError(
+            'The run has 64-bit numbers. Call jax.config.update("jax_enable_x64", True) first.'
+        )
     with contextlib.ExitStack() as stack:
-        with _explained(layout):
-            model = stack.enter_context(opened(logdensity_fn, layout, *rest))
+        with contextlib.nullcontext() if is_host else _explained(layout):
+            model = stack.enter_context(opened_anywhere(density, layout, *rest))
         yield model
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Literal, TypeAlias
 
 from prlmc_jax.model.evaluator import Evaluator
-from prlmc_jax.model.model import JaxModel
+from prlmc_jax.model.model import JaxModel, Model
 from prlmc_jax.runtime import checks, memory
 from prlmc_jax.runtime.arrays import Array
 
@@ -66,7 +66,7 @@ def quickest(seconds: Callable[[int], float], size: int, ess: float, least: int 
     return best
 
 
-def timed(model: JaxModel, starts: Array, ess: float | None, least: int) -> int:
+def timed(model: Model, starts: Array, ess: float | None, least: int) -> int:
     """The `quickest` width within memory, by the clock, for the gradient at the first start."""
     if checks.is_inside_transformation() or model.batching.spans_hosts:
         raise ValueError(
@@ -91,11 +91,14 @@ def timed(model: JaxModel, starts: Array, ess: float | None, least: int) -> int:
     return quickest(seconds, starts.shape[1], ess, least)
 
 
-def require_room(model: JaxModel, width: int) -> None:
+def require_room(model: Model, width: int) -> None:
     """Refuse rounds that cannot fit. On an accelerator, the compiled gradient counts too."""
-    device, size = model.batching.device, memory.of_slots(width, model.layout)
+    size = memory.of_slots(width, model.layout)
+    device = model.batching.device if isinstance(model, JaxModel) else None
     memory.require(size, "The chains", "Lower width, num_chains or num_midpoints", device)
-    if memory.free_on(device) is not None and not checks.is_inside_transformation():
+    if not isinstance(model, JaxModel) or checks.is_inside_transformation():
+        return
+    if memory.free_on(device) is not None:
         plan = model.target(width).compiled().memory_analysis()
         size += int(plan.temp_size_in_bytes) if plan else 0
         remedy = "Pass batch_size to take fewer at once, or lower width"

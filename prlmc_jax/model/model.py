@@ -3,16 +3,18 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from jax.tree_util import Partial
 
 from prlmc_jax.model.batching import Batching
+from prlmc_jax.model.host import HostDensity, HostModel
 from prlmc_jax.model.layout import Layout, PyTree
-from prlmc_jax.model.potential import LogDensity, potential_of, recorder_of
+from prlmc_jax.model.potential import LogDensity, check_args, check_keep, potential_of, recorder_of
+from prlmc_jax.model.row_pool import RowPool
 from prlmc_jax.model.target import JaxTarget
-from prlmc_jax.runtime import checks
+from prlmc_jax.runtime import checks, threads
 from prlmc_jax.runtime.arrays import Array, own_rules
 
 
@@ -23,6 +25,7 @@ class JaxModel:
     batching: Batching
     potential: Partial
     recorder: Partial | None
+    cores: int = 1  # the most that a round may use
 
     @property
     def is_traced(self) -> bool:
@@ -36,6 +39,15 @@ class JaxModel:
         return JaxTarget(self.potential, self.recorder, self.batching, self.like(width))
 
 
+Model: TypeAlias = JaxModel | HostModel
+Density: TypeAlias = LogDensity | HostDensity
+
+
+def checked_cores(cores: int | None) -> int:
+    """By default, all that this process may use."""
+    return threads.available() if cores is None else checks.count("cores", cores)
+
+
 @contextlib.contextmanager
 def opened(
     logdensity_fn: LogDensity,
@@ -43,10 +55,39 @@ def opened(
     args: tuple[Any, ...],
     keep: Callable[[PyTree], PyTree] | None,
     batching: Batching,
+    cores: int | None = None,
 ) -> Iterator[JaxModel]:
     """The model, and the context in which to run it: its mesh, and the library's own rules."""
     with batching.tracing(args) as args:
         potential = potential_of(logdensity_fn, layout, args)
         with own_rules():
             recorder, stored = recorder_of(keep, layout)
-            yield JaxModel(layout, stored, batching.beside(potential), potential, recorder)
+            beside = batching.beside(potential)
+            yield JaxModel(layout, stored, beside, potential, recorder, checked_cores(cores))
+
+
+@contextlib.contextmanager
+def opened_anywhere(
+    density: Density,
+    layout: Layout,
+    args: tuple[Any, ...],
+    keep: Callable[[PyTree], PyTree] | None,
+    batching: Batching,
+    cores: int | None = None,
+) -> Iterator[Model]:
+    """Like `opened`, for a density in JAX or on the host."""
+    if not isinstance(density, HostDensity):
+        with opened(density, layout, args, keep, batching, cores) as model:
+            yield model
+        return
+    if checks.is_inside_transformation() or checks.is_traced(args):
+        raise TypeError("A HostDensity cannot be traced. Call sample outside jit and vmap.")
+    if batching != Batching():
+        raise ValueError(
+            "Leave out devices and batch_size: a HostDensity takes one point at a time, on the "
+            "host, and cores= divides its rounds."
+        )
+    check_args(args)
+    check_keep(keep)
+    with RowPool(checked_cores(cores) if density.thread_safe else 1) as pool, own_rules():
+        yield HostModel(density, layout, args, keep, pool)

@@ -53,10 +53,7 @@ def flat_potential(logdensity_fn: LogDensity, layout: Layout) -> Callable[..., A
 
 def potential_of(logdensity_fn: LogDensity, layout: Layout, args: tuple[Any, ...] = ()) -> Partial:
     """Return x -> (f(x), ∇f(x)), traced now, as a pytree whose leaves are the model's data."""
-    if not isinstance(args, tuple | list):
-        raise TypeError(
-            f"args must be a tuple, but got {type(args).__name__}. Write args=(data,) for one item."
-        )
+    check_args(args)
     value_and_gradient = flat_potential(logdensity_fn, layout)
     point = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
     named, structure = jax.tree.flatten_with_path(tuple(args))
@@ -77,8 +74,7 @@ def recorder_of(
     point = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
     if keep is None:
         return None, layout
-    if not callable(keep):
-        raise TypeError(f"keep must be a function of the position, but got {keep!r}.")
+    check_keep(keep)
     layouts = []
 
     def record(flat: jax.Array) -> list[jax.Array]:
@@ -87,6 +83,18 @@ def recorder_of(
         return jax.tree.leaves(output)
 
     return stage(record, point), layouts[0]
+
+
+def check_args(args: Any) -> None:
+    if not isinstance(args, tuple | list):
+        raise TypeError(
+            f"args must be a tuple, but got {type(args).__name__}. Write args=(data,) for one item."
+        )
+
+
+def check_keep(keep: Any) -> None:
+    if keep is not None and not callable(keep):
+        raise TypeError(f"keep must be a function of the position, but got {keep!r}.")
 
 
 def _as_argument(name: str, leaf: Any) -> Any:

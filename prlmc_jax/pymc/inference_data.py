@@ -39,7 +39,7 @@ def to_inference_data(
     record, (model, formula) = record_of(result), resolve(model)
     if record.form.stores_position:
         raise ValueError("This result is not from prlmc_jax.pymc. Use result.to_arviz().")
-    _require_draws(result)
+    arviz.require_draws(result, "prlmc_jax.pymc")
     drawn = arviz.posterior(record)
     order = [variable.name for variable in model.unobserved_value_vars if variable.name in drawn]
     drawn = {name: drawn[name] for name in [*order, *drawn]}
@@ -100,19 +100,6 @@ def rehearse(
         if missing:
             raise ValueError(f"{group} needs {missing}. Add them to var_names.")
         _computer(group, formula)
-
-
-def _require_draws(result: Result) -> None:
-    """ArviZ would take a posterior with no draws, and fail only when it is used."""
-    if record_of(result).draws.logdensity.size:
-        return
-    error = ValueError(
-        f"There are no draws to return. {' '.join(result.warnings())} The run is this error's "
-        "`result`, or `sys.last_value.result` at a prompt. Pass it to prlmc_jax.pymc.resume, and "
-        "what that returns to prlmc_jax.pymc.to_inference_data."
-    )
-    error.result = result  # type: ignore[attr-defined]
-    raise error
 
 
 def _computer(group: str, formula: Any) -> Any:

@@ -10,7 +10,7 @@ import jax
 
 from prlmc_jax import evidence, sampling
 from prlmc_jax.driver import interrupts
-from prlmc_jax.driver.width import DEFAULT_CHAINS
+from prlmc_jax.driver.spellings import generator, num_chains
 from prlmc_jax.evidence import Evidence
 from prlmc_jax.model.layout import PyTree
 from prlmc_jax.pymc import bambi, inference_data, priors, spellings, starts
@@ -27,7 +27,9 @@ _Keep = Callable[[dict[str, jax.Array]], PyTree] | None
 def sample(
     draws: int | None = None,
     *,
+    tune: int | None = None,
     chains: int | None = None,
+    cores: int | None = None,
     random_seed: Any = None,
     initvals: starts.InitialValues = None,
     var_names: Sequence[str] | None = None,
@@ -50,8 +52,9 @@ def sample(
 
     Args:
         draws: Draws for each chain: 1,000 unless this or `target_ess` is given.
-        chains: 16 by default. They share one warm-up. Unless `width` is given, more of them
-            take fewer rounds.
+        tune: The least number of rounds of warm-up. By default it ends as soon as it can.
+        chains: 4 by default. They share one warm-up, and their number does not change the speed.
+        cores: The most processor cores to divide a round among. By default, all.
         random_seed: A number, a NumPy generator or a JAX key. By default each call differs.
         initvals: Values to start near, by variable: one dict, or a list of one for each chain.
         var_names: The variables to store. By default, the free and the deterministic ones.
@@ -64,7 +67,8 @@ def sample(
         omit_offsets: If False, store the offsets of a Bambi model's group effects too.
         include_response_params: Store a Bambi model's likelihood parameters for each observation.
         keep: A function of the dict of those variables, whose output is stored in its place.
-        **options: Those of `prlmc_jax.sample`, such as `target_ess` or `checkpoint`. Any other
+        **options: Those of `prlmc_jax.sample`, such as `target_ess`, `checkpoint` or
+            `target_accept`, which may also be in `nuts` or `nuts_sampler_kwargs`. Any other
             argument of `pm.sample` or `fit` gets an error that says what takes its place.
 
     Example:
@@ -76,16 +80,13 @@ def sample(
         4
     """
     began = time.perf_counter()
-    options = spellings.translated(
-        "sample", options, draws=draws, chains=chains, progressbar=progressbar
-    )
+    theirs = {"draws": draws, "tune": tune, "chains": chains, "progressbar": progressbar}
+    options = spellings.translated(sampling.sample, theirs | options | {"cores": cores})
     if quiet:
         options["progress"] = False
-    num_chains = options.get("num_chains")
-    if num_chains is None:
-        num_chains = len(initvals) if isinstance(initvals, list | tuple) else DEFAULT_CHAINS
+    options["num_chains"] = num_chains(options, initvals)
     conversion, include_transformed = inference_data.checked(idata_kwargs)
-    rng, (pymc_model, formula) = spellings.generator(random_seed), resolve(model)
+    rng, (pymc_model, formula) = generator(random_seed), resolve(model)
     check_keep(keep)
     if formula is None and (include_response_params or not omit_offsets):
         raise TypeError(
@@ -97,7 +98,7 @@ def sample(
         bambi.announce(formula)
     with settings(), _warnings(compute_convergence_checks and not quiet):
         priors.warn_if_misshapen(pymc_model)
-        drawers = starts.drawers(pymc_model, initvals, checks.count("num_chains", num_chains))
+        drawers = starts.drawers(pymc_model, initvals, options["num_chains"])
         target = Target(pymc_model, drawers[0](0))
         variables = variables_of(pymc_model, formula, names, target, keep)
         if return_inferencedata and keep is None:
@@ -133,7 +134,8 @@ def resume(
     run that used `keep` needs it again, and `var_names` too. The `options` are those of
     `prlmc_jax.resume`. Pass the new result to `to_inference_data` for PyMC's form.
     """
-    options = spellings.translated("resume", options, draws=draws, progressbar=progressbar)
+    theirs = {"draws": draws, "progressbar": progressbar}
+    options = spellings.translated(sampling.resume, theirs | options)
     model, formula = resolve(model)
     check_keep(keep)
     with settings():
@@ -170,7 +172,7 @@ def log_evidence(
                 f"An older release made this run, and let {circular(model)} go round without end, "
                 "so its density has no integral. Sample the model again."
             )
-        key = jax.random.key(spellings.generator(random_seed).integers(2**31))
+        key = jax.random.key(generator(random_seed).integers(2**31))
         found = evidence.log_evidence(key, result, target.logdensity, **options)
     return found._replace(value=found.value - added - target.log_mass())
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from prlmc_jax.results.record import Record
+from prlmc_jax.results.result import Result, record_of
 from prlmc_jax.results.variables import Variables
 from prlmc_jax.runtime.extras import needs
 
@@ -28,13 +29,27 @@ def convert(
     log_likelihood: bool = False,
 ) -> Any:
     """Every group that the record can fill. They share no memory with it."""
-    coords, dims, model = _mapping("coords", coords), _mapping("dims", dims), record.form.variables
-    drawn = posterior(record)
+    pointwise = _pointwise(record, log_likelihood)
+    return of_arrays(
+        posterior(record), statistics(record), pointwise, record.form.variables, coords, dims
+    )
+
+
+def of_arrays(
+    drawn: _Arrays,
+    sample_stats: _Group,
+    pointwise: _Arrays,
+    model: Variables | None,
+    coords: Mapping[str, Any] | None,
+    dims: Mapping[str, Sequence[str]] | None,
+) -> Any:
+    """The groups, from the posterior's arrays and those of the log likelihood."""
+    coords, dims = _mapping("coords", coords), _mapping("dims", dims)
     observed = {} if model is None else jax.tree.map(_portable, dict(model.observed))
-    shapes = {name: array.shape for name, array in observed.items()}
+    shapes = {name: array.shape[2:] for name, array in pointwise.items()}
+    shapes |= {name: array.shape for name, array in observed.items()}
     shapes |= {name: array.shape[2:] for name, array in drawn.items()}
     given = _given_axes(dims, shapes)
-    pointwise = _pointwise(record, log_likelihood)
 
     def group(arrays: _Arrays, leading: tuple[str, ...]) -> _Group:
         axes = {}
@@ -46,7 +61,7 @@ def convert(
 
     groups = {
         "posterior": group(drawn, _SAMPLE_DIMS),
-        "sample_stats": statistics(record),
+        "sample_stats": sample_stats,
         "log_likelihood": group(pointwise, _SAMPLE_DIMS),
         "observed_data": group(observed, ()),
     }
@@ -75,6 +90,19 @@ def assemble(groups: Mapping[str, Any]) -> Any:
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**groups)
     return xarray.DataTree.from_dict(groups)
+
+
+def require_draws(result: Result, module: str) -> None:
+    """ArviZ would take a posterior with no draws, and fail only when it is used."""
+    if record_of(result).draws.logdensity.size:
+        return
+    error = ValueError(
+        f"There are no draws to return. {' '.join(result.warnings())} The run is this error's "
+        f"`result`, or `sys.last_value.result` at a prompt. Pass it to {module}.resume, and "
+        f"what that returns to {module}.to_inference_data."
+    )
+    error.result = result  # type: ignore[attr-defined]
+    raise error
 
 
 def _pointwise(record: Record, log_likelihood: bool) -> _Arrays:

@@ -96,11 +96,6 @@ def read(path: str | os.PathLike[str], like: PyTree | None) -> Record:
         stores_position, ending = header["stores_position"], Ending(header["ending"])
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged ({error!r}). Restore it from a copy.") from error
-    dtypes = [layout.dtype, *(leaf.dtype for leaf in leaves)]
-    if any(jax.dtypes.canonicalize_dtype(dtype) != dtype for dtype in dtypes):
-        raise ValueError(
-            f'{path} holds 64-bit numbers. Call jax.config.update("jax_enable_x64", True) first.'
-        )
     if like is not None:
         _check_like(like, header["position"]["tree"], layout)
         layout = Layout(jax.tree.structure(like), layout.leaves)

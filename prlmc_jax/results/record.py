@@ -59,7 +59,7 @@ class Form:
         """What messages call each coordinate of the flat position."""
         if self.variables is None:
             return self.layout.names()
-        return self.variables.names(self.layout, self.variables.aliases)
+        return self.variables.position_names(self.layout)
 
     def stored_names(self, stored: Layout) -> list[str]:
         """What tables and messages call each number of a draw."""

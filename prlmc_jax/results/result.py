@@ -150,9 +150,12 @@ def load(path: str | os.PathLike[str], *, like: PyTree | None = None) -> Result:
 def from_record(record: Record) -> Result:
     """Its arrays stay in the host's memory, since an accelerator may have no room for the draws.
 
-    They are not committed to it, so JAX moves them to wherever they are used.
+    They are not committed to it, so JAX moves them to wherever they are used. If JAX is set to 32
+    bits and would round them, they stay NumPy's.
     """
     result = _result(record, _packed(record))
+    if any(jax.dtypes.canonicalize_dtype(x.dtype) != x.dtype for x in jax.tree.leaves(result)):
+        return result
     try:
         host = jax.local_devices(backend="cpu")[0]
     except RuntimeError:  # JAX_PLATFORMS leaves out the processor, so the arrays stay NumPy's.

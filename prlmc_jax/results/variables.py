@@ -31,6 +31,8 @@ class Variables:
     """From the stored draws to the pointwise log likelihood of each observed variable."""
     aliases: Mapping[str, str] = dataclasses.field(default_factory=dict)
     """The variable that a leaf of the position stands for, where their names differ."""
+    coordinates: Sequence[str] = ()
+    """The name of each number of a position that is one vector, and so has none of its own."""
 
     def __call__(self, position: PyTree) -> PyTree:
         variables = self.constrain(position)
@@ -40,6 +42,9 @@ class Variables:
         """The model's axes, unless a transform or `keep` has given the name another shape."""
         axes = self.axes.get(name, ())
         return axes if tuple(axis.size for axis in axes) == shape else tuple(map(Axis, shape))
+
+    def position_names(self, layout: Layout) -> list[str]:
+        return list(self.coordinates) or self.names(layout, self.aliases)
 
     def names(self, layout: Layout, aliases: Mapping[str, str]) -> list[str]:
         """Like `layout.names`, with the model's names and labels: "effect[north]"."""

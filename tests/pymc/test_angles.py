@@ -18,7 +18,7 @@ MEAN_COSINE = special.i1(2) / special.i0(2)
 def test_a_von_mises_alone_has_its_law_and_an_evidence_of_zero(assert_mean):
     with pm.Model():
         pm.VonMises("angle", 3, 2)
-        result = prlmc_jax.pymc.sample(400, random_seed=0, return_inferencedata=False)
+        result = prlmc_jax.pymc.sample(1600, random_seed=0, return_inferencedata=False)
         result = prlmc_jax.pymc.resume(result, 100)
         assert_near(prlmc_jax.pymc.log_evidence(result, random_seed=0), 0)
     assert_mean(np.cos(result.draws["angle"] - 3), MEAN_COSINE)
@@ -31,7 +31,7 @@ def test_a_von_mises_prior_in_bambi_has_the_evidence_of_its_closed_form(assert_m
     priors = {"Intercept": bambi.Prior("VonMises", mu=0, kappa=1), "kappa": 3.0}
     data = pd.DataFrame({"y": y})
     model = bambi.Model("y ~ 1", data, family="vonmises", link="identity", priors=priors)
-    result = prlmc_jax.pymc.sample(250, model=model, random_seed=0, return_inferencedata=False)
+    result = prlmc_jax.pymc.sample(1000, model=model, random_seed=0, return_inferencedata=False)
     resultant = 1 + 3 * np.exp(1j * y).sum()
     assert_mean(np.sin(result.draws["Intercept"] - np.angle(resultant)), 0)
     exact = stats.vonmises(1).logpdf(0) + stats.vonmises(3).logpdf(y).sum()

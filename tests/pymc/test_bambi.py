@@ -92,7 +92,7 @@ def test_a_hurdle_negative_binomial_is_sampled():
     priors["alpha"] = bambi.Prior("Gamma", alpha=4, beta=2)
     data = pd.DataFrame({"y": counts})
     model = bambi.Model("y ~ 1", data, family="hurdle_negativebinomial", priors=priors)
-    posterior = prlmc_jax.pymc.sample(200, model=model, random_seed=0).posterior
+    posterior = prlmc_jax.pymc.sample(800, model=model, random_seed=0).posterior
     level, alpha = np.meshgrid(np.linspace(-2, 4, 200), np.linspace(0.01, 15, 500))
     law = scipy.stats.nbinom(alpha, alpha / (alpha + np.exp(level)))
     weights = scipy.stats.norm.pdf(level, 1, 0.5) * scipy.stats.gamma.pdf(alpha, 4, scale=1 / 2)

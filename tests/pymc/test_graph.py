@@ -1,7 +1,5 @@
 """The JAX functions agree with PyMC's own, which PyTensor evaluates in NumPy."""
 
-import functools
-
 import jax
 import numpy as np
 import pymc as pm
@@ -10,10 +8,11 @@ import pytest
 from pytensor.compile.ops import wrap_py
 
 from benchmarks import pymc_models
+from prlmc_jax.driver import spellings
 from prlmc_jax.driver.starts import flatten
-from prlmc_jax.model.batching import Batching, in_rounds
-from prlmc_jax.model.potential import potential_of
-from prlmc_jax.pymc import graph, spellings, starts
+from prlmc_jax.model.batching import Batching
+from prlmc_jax.model.model import opened
+from prlmc_jax.pymc import graph, starts
 from prlmc_jax.pymc.target import Target
 
 pytestmark = pytest.mark.filterwarnings("ignore:Data in")
@@ -99,10 +98,9 @@ def test_starts_are_near_initvals_and_drawn_again_until_finite():
     drawers = starts.drawers(model, [{"x": 10.0}, {x: -10.0}] * 8, 16)
     source = starts.random(model, Target(model, {"x": 0.0}), drawers, spellings.generator(0))
     layout, rows = flatten(source.draw(0), True, 16)
-    potential = potential_of(graph.logdensity(model, {"x": 0.0}), layout)
-    evaluate = functools.partial(in_rounds, potential, Batching(), 16)
-    found, attempts = source.finite(evaluate, rows, potential)
-    assert attempts > 1
+    with opened(graph.logdensity(model, {"x": 0.0}), layout, (), None, Batching()) as density:
+        found = source.finite(density.target(16).evaluate, rows)
+    assert (abs(rows) < 9.5).any()
     signed = found[:, 0] * np.tile([1, -1], 8)
     assert ((signed > 9.5) & (signed < 11)).all()
     assert len(set(signed)) == 16

@@ -70,5 +70,5 @@ def bessel_order():
 def test_the_draws_follow_the_posterior(write):
     with pm.Model():
         expected = moments(*write())
-        idata = prlmc_jax.pymc.sample(500, random_seed=0, progressbar=False)
+        idata = prlmc_jax.pymc.sample(2000, random_seed=0, progressbar=False)
     assert_moments(idata.posterior["x"], *expected, bias=0)

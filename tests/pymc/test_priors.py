@@ -178,7 +178,7 @@ SLOWER = "LKJCholeskyCov", "LKJCorr", "CAR"
 @pytest.mark.parametrize("name", some_long(["Normal[ordered]", *SLOWER], *SLOWER))
 def test_a_whole_run_gives_that_evidence(name):
     with alone(name, PROPER[name]):
-        result = prlmc_jax.pymc.sample(100, random_seed=0, return_inferencedata=False)
+        result = prlmc_jax.pymc.sample(400, random_seed=0, return_inferencedata=False)
         assert_near(prlmc_jax.pymc.log_evidence(result, random_seed=0), 0)
 
 

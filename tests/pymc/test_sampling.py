@@ -43,7 +43,7 @@ def model(shared_model):
         pm.set_data({"data": Y, "prior": 0.0, "n": 6})
 
 
-def sample(draws=100, **options):
+def sample(draws=400, **options):
     return prlmc_jax.pymc.sample(draws, **{"random_seed": 0, "progressbar": False, **options})
 
 
@@ -77,11 +77,12 @@ def outline(data):
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_it_returns_what_pm_sample_returns(model):
-    shared = {"random_seed": 0, "progressbar": False, "chains": 16}
+    shared = {"random_seed": 0, "progressbar": False}
     shared["idata_kwargs"] = {"log_likelihood": True, "log_prior": True}
     ours = prlmc_jax.pymc.sample(20, **shared)
     step = pm.Metropolis()  # The quickest to build.
-    theirs = pm.sample(20, tune=0, step=step, cores=1, compute_convergence_checks=False, **shared)
+    shared |= {"chains": 4, "cores": 1, "compute_convergence_checks": False}
+    theirs = pm.sample(20, tune=0, step=step, **shared)
     assert type(ours) is type(theirs)
     found, expected = outline(ours), outline(theirs)
     assert {"lp", "diverging"} <= set(found.pop("sample_stats")[0])
@@ -125,8 +126,8 @@ def test_a_saved_result_resumes_and_converts(fitted, model, tmp_path):
     fitted.save(tmp_path / "run.npz")
     longer = prlmc_jax.pymc.resume(prlmc_jax.load(tmp_path / "run.npz"), 50, progressbar=False)
     mean = prlmc_jax.pymc.to_inference_data(longer).posterior["mean"]
-    assert mean.shape == (16, 150, 2)
-    np.testing.assert_array_equal(mean.sel(region="north")[:, :100], fitted.draws["mean"][..., 0])
+    assert mean.shape == (4, 450, 2)
+    np.testing.assert_array_equal(mean.sel(region="north")[:, :400], fitted.draws["mean"][..., 0])
 
 
 def test_resume_refuses_another_model(fitted, result):
@@ -167,8 +168,10 @@ def test_an_improper_variable_is_named_with_its_coordinate():
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
-        ({"tune": 500}, TypeError, "Leave out tune: warm-up finds"),
-        ({"target_accept": 0.9}, TypeError, "the step tunes itself and needs no such setting"),
+        ({"tune": -1}, ValueError, "tune must be a whole number"),
+        ({"target_accept": 0.9, "nuts": {"target_accept": 0.8}}, TypeError, "given twice"),
+        ({"nuts": {"max_treedepth": 12}}, TypeError, "Leave out max_treedepth"),
+        ({"nuts_sampler_kwargs": 3}, TypeError, "must be a dict"),
         ({"max_treedepth": 12}, TypeError, "max_rounds= limits"),
         ({"discard_tuned_samples": False}, TypeError, "warm-up are not stored"),
         ({"drawz": 5}, TypeError, "no argument 'drawz'.*target_ess"),
@@ -189,7 +192,7 @@ def test_an_improper_variable_is_named_with_its_coordinate():
 )
 @pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning")
 def test_bad_arguments_are_explained_before_the_run(model, options, error, message, monkeypatch):
-    monkeypatch.delattr(prlmc_jax.sampling, "sample")
+    monkeypatch.delattr(prlmc_jax.driver.running, "finished")
     with pytest.raises(error, match=message):
         sample(**options)
 
@@ -205,10 +208,19 @@ def test_every_argument_of_pymc_and_bambi_is_taken_or_has_its_replacement_named(
     # pm.sample itself gives a step method the rest.
     theirs -= {"self", "kwargs", "vars", "blocked", "dtype", "step_rand", "rng", "initial_point"}
     theirs -= {"pytensor_kwargs", *inspect.signature(prlmc_jax.pymc.sample).parameters}
+    theirs -= {"target_accept", "nuts_sampler_kwargs"}
     assert len(theirs) > 25
     for name in theirs:
         with pytest.raises(TypeError, match=f"Leave out {name}: "):
             sample(**{name: 3})
+
+
+@pytest.mark.parametrize("group", [None, "nuts", "nuts_sampler_kwargs"])
+def test_tune_and_target_accept_are_honoured(fitted, model, group):
+    given = {group: {"target_accept": 0.99}} if group else {"target_accept": 0.99}
+    found = sample(tune=300, cores=2, return_inferencedata=False, **given).diagnostics
+    assert found.warmup_rounds >= 300 > fitted.diagnostics.warmup_rounds
+    assert found.acceptance_rate > 0.98 > fitted.diagnostics.acceptance_rate
 
 
 def test_arguments_that_ask_for_what_happens_anyway_are_taken(fitted, model):
@@ -227,7 +239,7 @@ def test_warnings_can_be_turned_off_as_in_pymc(model, options, capsys):
 
 @pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning")
 def test_a_start_that_is_not_finite_is_explained_before_the_search(model, monkeypatch):
-    monkeypatch.delattr("prlmc_jax.explore.multistart.search")
+    monkeypatch.delattr("prlmc_jax.warmup.update.next_state")
     with pytest.raises(ValueError, match=r"\['rate', 'count'\] is not finite"):
         sample(initvals={"rate": -1.0})
 
@@ -247,7 +259,7 @@ def test_a_missing_model_is_explained():
 def test_a_run_with_no_draws_gives_the_reason_and_can_be_resumed(model):
     with pytest.raises(ValueError, match=r"no draws to return.*max_rounds.*pymc.resume") as caught:
         sample(max_rounds=5, quiet=True)
-    data = prlmc_jax.pymc.to_inference_data(prlmc_jax.pymc.resume(caught.value.result, 100))
+    data = prlmc_jax.pymc.to_inference_data(prlmc_jax.pymc.resume(caught.value.result, 400))
     assert_moments(data.posterior["mean"], Y / 2, np.sqrt(0.5))
 
 

@@ -46,7 +46,7 @@ def test_new_data_are_checked_and_named_in_a_new_run_and_on_resuming():
     with pm.Model():
         effect, group = pm.Normal("effect", shape=3), pm.Data("group", np.array([0, 2, 2]))
         pm.Normal("y", effect[group], observed=pm.Data("outcome", np.zeros(3)))
-        result = prlmc_jax.pymc.sample(100, random_seed=0, return_inferencedata=False)
+        result = prlmc_jax.pymc.sample(400, random_seed=0, return_inferencedata=False)
         pm.set_data({"group": [0, 2, 3]})  # JAX would read 3 as 2, and so see the same density.
         for run in prlmc_jax.pymc.sample, lambda: prlmc_jax.pymc.resume(result):
             with pytest.raises(IndexError, match=r"in 'y' is out of range.*values of \['group'\]"):
@@ -114,6 +114,6 @@ def test_no_draw_lies_where_a_write_is_out_of_range():
     with pm.Model():
         x = pm.Normal("x", 0, 3)
         pm.Normal("y", pt.zeros(3)[abs(x).astype(int)].set(1).sum(), observed=1)
-        draws = prlmc_jax.pymc.sample(200, random_seed=0).posterior["x"]
+        draws = prlmc_jax.pymc.sample(800, random_seed=0).posterior["x"]
     assert abs(draws).max() < 3
     assert_law(draws, scipy.stats.truncnorm(-1, 1, scale=3))

@@ -218,9 +218,12 @@ def test_a_newer_file_is_refused(saved):
         prlmc_jax.load(saved)
 
 
-def test_a_64_bit_file_is_not_silently_rounded(saved):
-    with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
-        prlmc_jax.load(saved)
+def test_a_64_bit_file_is_not_silently_rounded(result, saved):
+    with jax.enable_x64(False):
+        loaded = prlmc_jax.load(saved)
+        with pytest.raises(ValueError, match="jax_enable_x64"):
+            prlmc_jax.resume(loaded, lambda position: 0.0)
+    jax.tree.map(np.testing.assert_array_equal, loaded.draws, result.draws)
 
 
 def test_a_failed_save_leaves_the_old_file(result, saved, monkeypatch):
