@@ -53,7 +53,7 @@ def sample(
     Args:
         draws: Draws for each chain: 1,000 unless this or `target_ess` is given.
         tune: The least number of rounds of warm-up. By default it ends as soon as it can.
-        chains: 4 by default. They share one warm-up, and their number does not change the speed.
+        chains: 4 by default. They share one warm-up, and a round is as wide with few as with many.
         cores: The most processor cores to divide a round among. By default, all.
         random_seed: A number, a NumPy generator or a JAX key. By default each call differs.
         initvals: Values to start near, by variable: one dict, or a list of one for each chain.

@@ -43,7 +43,7 @@ def sample(
         model: A path to the program, its text, or a `bridgestan.StanModel` with its data.
         data: A path to JSON, or a dict of numbers, lists, arrays and pandas columns.
         draws: Draws for each chain: 1,000 unless this or `target_ess` is given.
-        chains: 4 by default. They share one warm-up, and their number does not change the speed.
+        chains: 4 by default. They share one warm-up, and a round is as wide with few as with many.
         seed: A number, a NumPy generator or a JAX key. It fixes the generated quantities too. By
             default each call differs.
         inits: Values of some parameters, as a dict or a path to JSON, or a list of one for each
@@ -122,10 +122,10 @@ def resume(
     if record.form.stores_position or not jax.tree_util.treedef_is_leaf(layout.structure):
         raise ValueError("This result is not from prlmc_jax.stan. Use the resume that fits it.")
     built = program.built(model, data, _seed_of(record.state.key))
-    if built.model.param_unc_num() != layout.size:
+    if (size := built.model.param_unc_num()) != layout.size:
         raise ValueError(
-            f"The model has {built.model.param_unc_num()} unconstrained parameters, but the run has "
-            f"{layout.size}. Resume with the program and data that the run used."
+            f"The model has {size} unconstrained parameters, but the run has {layout.size}. "
+            "Resume with the program and data that the run used."
         )
     if var_names is None and keep is None and isinstance(result.draws, dict):
         var_names = [name for name in Outputs(built, None).places if name in result.draws] or None

@@ -37,9 +37,10 @@ def random(
         return np.array([drawer(stream) for drawer in drawers])
 
     def refusal(position: Array) -> Exception:
+        fault = _fault(built.without_generated, position)
         return ValueError(
             "No start was found at which the log density and its gradient are finite. Check the "
-            f"data, declare the parameters' bounds, or pass inits. {_fault(built.without_generated, position)}"
+            f"data, declare the parameters' bounds, or pass inits. {fault}"
         )
 
     return RandomStarts(draw, refusal, are_alike=len(set(drawers)) == 1)

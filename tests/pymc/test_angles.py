@@ -19,7 +19,7 @@ def test_a_von_mises_alone_has_its_law_and_an_evidence_of_zero(assert_mean):
     with pm.Model():
         pm.VonMises("angle", 3, 2)
         result = prlmc_jax.pymc.sample(1600, random_seed=0, return_inferencedata=False)
-        result = prlmc_jax.pymc.resume(result, 100)
+        result = prlmc_jax.pymc.resume(result, 400)
         assert_near(prlmc_jax.pymc.log_evidence(result, random_seed=0), 0)
     assert_mean(np.cos(result.draws["angle"] - 3), MEAN_COSINE)
     assert_mean(np.sin(result.draws["angle"] - 3), 0)

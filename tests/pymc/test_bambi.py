@@ -31,7 +31,7 @@ def test_a_fit_has_the_true_intercept_and_predicts():
     priors = {"Intercept": wide, "common": wide, "sigma": 1.0}
     model = bambi.Model("y ~ x + kind", DATA, priors=priors)
     idata = prlmc_jax.pymc.sample(
-        100, model=model, random_seed=0, progressbar=False, idata_kwargs={"log_likelihood": True}
+        400, model=model, random_seed=0, progressbar=False, idata_kwargs={"log_likelihood": True}
     )
     posterior = idata.posterior
     assert set(posterior.data_vars) == {"Intercept", "x", "kind"}
@@ -76,7 +76,7 @@ def test_the_arguments_of_fit_add_offsets_and_response_parameters(caplog):
     model = bambi.Model("site ~ (1 | kind)", DATA, family="bernoulli", priors=priors)
     with caplog.at_level(logging.INFO, "bambi"):
         idata = prlmc_jax.pymc.sample(
-            100, model=model, random_seed=0, omit_offsets=False, include_response_params=True
+            400, model=model, random_seed=0, omit_offsets=False, include_response_params=True
         )
     assert "Modeling the probability that site==u" in caplog.messages
     posterior, stored = idata.posterior, idata.posterior["p"].copy()

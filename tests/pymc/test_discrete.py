@@ -28,7 +28,7 @@ def test_a_change_point_has_its_draws_its_evidence_and_its_likelihood(assert_mea
         rate = pm.Deterministic("rate", pm.math.switch(days < first, early, late), dims="day")
         pm.Poisson("counts", rate, observed=discrete.COUNTS, dims="day")
         result = prlmc_jax.pymc.sample(400, random_seed=0, return_inferencedata=False)
-        result = prlmc_jax.pymc.resume(result, 100)
+        result = prlmc_jax.pymc.resume(result, 400)
         evidence = prlmc_jax.pymc.log_evidence(result, random_seed=0)
         data = prlmc_jax.pymc.to_inference_data(result, log_likelihood=True)
     posterior, (exact, chances) = data.posterior, discrete.change_point()

@@ -35,7 +35,7 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("size", [{"shape": 3}, {"dims": "group"}], ids=["shape", "dims"])
 def test_an_index_out_of_range_is_named_before_the_run(name, size, monkeypatch):
-    monkeypatch.delattr(prlmc_jax.sampling, "sample")
+    monkeypatch.delattr(prlmc_jax.driver.running, "finished")
     with pm.Model(coords={"group": list("abc")}):
         CASES[name](pm.Normal("effect", **size))
         with pytest.raises(IndexError, match=r"in 'culprit' is out of range.*index (3|-4)"):
