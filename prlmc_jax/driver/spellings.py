@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,8 @@ from prlmc_jax.runtime import checks
 
 DEFAULT_CHAINS = 4  # as in PyMC and Stan
 
-_CHECKS: dict[str, Callable[[str, Any], Any]] = {
+_Check: TypeAlias = Callable[[str, Any], Any]
+_CHECKS: dict[str, _Check] = {
     "progress": lambda _, value: bool(value),
     "target_accept": checks.share,
     "max_seconds": checks.positive,
@@ -52,7 +53,7 @@ class Spellings:
             elif value is not None:
                 if spelt.setdefault(ours, name) != name:
                     raise TypeError(f"Pass {spelt[ours]} or {name}, not both: they mean the same.")
-                check = _CHECKS.get(ours, checks.count)  # here, so that an error has their name
+                check: _Check = _CHECKS.get(ours, checks.count)  # An error has their name.
                 options[ours] = value if name == ours else check(name, value)
         return options
 

@@ -84,8 +84,8 @@ def _why_not_built(message: str, values: datas.Values) -> str:
     text = quoted(message)
     missing = re.search(r"unknown (?:data variable|int) (\w+)", message)
     if missing and missing[1] not in values.arrays:
-        absent = f"data has no {missing[1]!r}, only {list(values.arrays)}. Add it."
-        return f"{values.faults.get(missing[1], absent)}\n{text}"
+        absent = f"data has no {missing[1]!r}, only {list(values.arrays)}. Add it.\n{text}"
+        return values.faults.get(missing[1], absent)
     if message.startswith("stanli compile") and _USE_BRIDGESTAN not in text:
         return f"{text}\nIf the program is right, stanli cannot run it. {_USE_BRIDGESTAN}"
     return text
