@@ -31,7 +31,7 @@ def test_a_fit_has_the_true_intercept_and_predicts():
     priors = {"Intercept": wide, "common": wide, "sigma": 1.0}
     model = bambi.Model("y ~ x + kind", DATA, priors=priors)
     idata = prlmc_jax.pymc.sample(
-        100, model=model, random_seed=0, progressbar=False, idata_kwargs={"log_likelihood": True}
+        400, model=model, random_seed=0, progressbar=False, idata_kwargs={"log_likelihood": True}
     )
     posterior = idata.posterior
     assert set(posterior.data_vars) == {"Intercept", "x", "kind"}
@@ -76,7 +76,7 @@ def test_the_arguments_of_fit_add_offsets_and_response_parameters(caplog):
     model = bambi.Model("site ~ (1 | kind)", DATA, family="bernoulli", priors=priors)
     with caplog.at_level(logging.INFO, "bambi"):
         idata = prlmc_jax.pymc.sample(
-            100, model=model, random_seed=0, omit_offsets=False, include_response_params=True
+            400, model=model, random_seed=0, omit_offsets=False, include_response_params=True
         )
     assert "Modeling the probability that site==u" in caplog.messages
     posterior, stored = idata.posterior, idata.posterior["p"].copy()
@@ -92,7 +92,7 @@ def test_a_hurdle_negative_binomial_is_sampled():
     priors["alpha"] = bambi.Prior("Gamma", alpha=4, beta=2)
     data = pd.DataFrame({"y": counts})
     model = bambi.Model("y ~ 1", data, family="hurdle_negativebinomial", priors=priors)
-    posterior = prlmc_jax.pymc.sample(200, model=model, random_seed=0).posterior
+    posterior = prlmc_jax.pymc.sample(800, model=model, random_seed=0).posterior
     level, alpha = np.meshgrid(np.linspace(-2, 4, 200), np.linspace(0.01, 15, 500))
     law = scipy.stats.nbinom(alpha, alpha / (alpha + np.exp(level)))
     weights = scipy.stats.norm.pdf(level, 1, 0.5) * scipy.stats.gamma.pdf(alpha, 4, scale=1 / 2)
