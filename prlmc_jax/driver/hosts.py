@@ -23,7 +23,7 @@ class Leader:
     accelerator = None
 
     def __init__(self, target: Target, batching: Batching) -> None:
-        self._target, self._batching, self.work = target, batching, target.work
+        self._target, self._batching = target, batching
 
     @property
     def can_widen(self) -> bool:

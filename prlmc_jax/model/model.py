@@ -25,7 +25,7 @@ class JaxModel:
     batching: Batching
     potential: Partial
     recorder: Partial | None
-    cores: int = 1  # the most that a round may use
+    pool: RowPool
 
     @property
     def is_traced(self) -> bool:
@@ -36,7 +36,7 @@ class JaxModel:
         return np.zeros((width, self.layout.size), self.layout.dtype)
 
     def target(self, width: int) -> JaxTarget:
-        return JaxTarget(self.potential, self.recorder, self.batching, self.like(width))
+        return JaxTarget(self.potential, self.recorder, self.batching, self.like(width), self.pool)
 
 
 Model: TypeAlias = JaxModel | HostModel
@@ -60,10 +60,9 @@ def opened(
     """The model, and the context in which to run it: its mesh, and the library's own rules."""
     with batching.tracing(args) as args:
         potential = potential_of(logdensity_fn, layout, args)
-        with own_rules():
+        with RowPool(checked_cores(cores)) as pool, own_rules():
             recorder, stored = recorder_of(keep, layout)
-            beside = batching.beside(potential)
-            yield JaxModel(layout, stored, beside, potential, recorder, checked_cores(cores))
+            yield JaxModel(layout, stored, batching.beside(potential), potential, recorder, pool)
 
 
 @contextlib.contextmanager

@@ -10,18 +10,18 @@ from jax.tree_util import Partial
 from prlmc_jax.model import widening
 from prlmc_jax.model.batching import Batching
 from prlmc_jax.model.point import Point
+from prlmc_jax.model.row_pool import RowPool
 from prlmc_jax.runtime import compiling, programs
-from prlmc_jax.runtime.arrays import Array, fetch
+from prlmc_jax.runtime.arrays import Array, fetch, own_rules
 
 _HOST = "cpu"  # the platform on which NumPy reads a gradient with no copy
+# A chunk of a round that computes so many numbers stays near the processor's cache, and takes far
+# longer than its dispatch. Data that all its rows read must be read for enough rows to repay that.
+_CHUNK, _SHARING = 2**20, 8
 
 
 class Target(Protocol):
     """Its methods take the flat positions of one round, in NumPy."""
-
-    @property
-    def work(self) -> int:
-        """Roughly, how many numbers one gradient computes."""
 
     @property
     def accelerator(self) -> Any:
@@ -42,15 +42,23 @@ class JaxTarget:
     """A `Target` that compiles the batched gradient, and nothing else."""
 
     def __init__(
-        self, potential: Partial, recorder: Partial | None, batching: Batching, like: Array
+        self,
+        potential: Partial,
+        recorder: Partial | None,
+        batching: Batching,
+        like: Array,
+        pool: RowPool,
     ) -> None:
         """`like` has the shape and the type of a round's positions."""
         self._potential, self._recorder = batching.uploaded((potential, recorder))
         self._batching, self._like = batching.safe_for(potential), like
-        self._options = compiling.options(batching.device)
-        self.work = programs.work(potential)
-        is_host = batching.device.platform == _HOST
+        work, is_host = programs.program_of(potential).work, batching.device.platform == _HOST
+        self._options = compiling.options(batching.device, work.computed)
         self.accelerator = None if is_host or batching.spans_hosts else batching.uploaded
+        # A division that the user has asked for stands, and their callbacks get no threads.
+        is_free = is_host and batching == Batching() and not programs.callbacks(potential)
+        self._num_chunks = _num_chunks(len(like), work) if is_free else 1
+        self._fill_chunks = pool.mapper()
 
     @functools.cached_property
     def can_widen(self) -> bool:
@@ -58,12 +66,11 @@ class JaxTarget:
 
     def evaluate(self, positions: Array) -> Point:
         if positions.dtype != self._like.dtype:
-            parts = self._call(_wide, self._potential, *widening.split(positions))
-            return Point(positions, *widening.joined(fetch(parts)))
-        values, gradients = self._call(_gradients, self._potential, positions)
-        if isinstance(positions, np.ndarray):
-            values, gradients = np.asarray(values), np.asarray(gradients)
-        return Point(positions, values, gradients)
+            parts = self._in_chunks(_wide, *widening.split(positions))
+            return Point(positions, *widening.joined(parts))
+        if not isinstance(positions, np.ndarray):
+            return Point(positions, *self._call(_gradients, self._potential, positions))
+        return Point(positions, *self._in_chunks(_gradients, positions))
 
     def record(self, positions: Array) -> list[Array]:
         assert self._recorder is not None
@@ -75,9 +82,31 @@ class JaxTarget:
         given = self._batching, self._batching.place(self._like)
         return program.lower(*self._potential.args, *given).compile()
 
+    def _in_chunks(self, fn: Any, *arrays: Array) -> Any:
+        """`fn` of the potential and these rows, as NumPy's arrays."""
+        if self._num_chunks == 1:
+            return jax.tree.map(np.asarray, self._call(fn, self._potential, *arrays))
+        chunks = [np.split(array, self._num_chunks) for array in arrays]
+        is_wide, found = jax.config.read("jax_enable_x64"), {}
+
+        def fill(index: int) -> None:
+            with jax.enable_x64(is_wide), own_rules():  # Each thread has settings of its own.
+                parts = self._call(fn, self._potential, *(each[index] for each in chunks))
+                found[index] = jax.tree.map(np.asarray, parts)
+
+        self._fill_chunks(fill, range(self._num_chunks))
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *map(found.get, sorted(found)))
+
     def _call(self, fn: Any, staged: Partial, *arrays: Array) -> Any:
         program = programs.jitted(fn, staged, self._options)
         return program(*staged.args, self._batching, *self._batching.place(arrays))
+
+
+def _num_chunks(width: int, work: programs.Work) -> int:
+    """Into how many equal parts a round is cut. It follows from counts, so a key fixes the draws."""
+    shared = (work.read - work.computed) / max(work.computed, 1)
+    least = max(_CHUNK / max(work.computed, 1), _SHARING * shared, 1)
+    return max(count for count in range(1, max(int(width / least), 1) + 1) if width % count == 0)
 
 
 def recorded(recorder: Partial, batching: Batching, positions: jax.Array) -> Any:

@@ -7,7 +7,7 @@ import threading
 import weakref
 import zlib
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,13 @@ _recent: collections.OrderedDict["Program", None] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
+class Work(NamedTuple):
+    """Roughly, how many numbers one call handles."""
+
+    computed: int
+    read: int  # It is much the larger where a matrix of data multiplies a vector.
+
+
 class Program:
     """A trace, called as `program(constants, *args)`. What is compiled from it dies with it."""
 
@@ -41,8 +48,8 @@ class Program:
         return zlib.crc32(str(self.jaxpr).encode())
 
     @functools.cached_property
-    def work(self) -> int:
-        return _work(self.jaxpr)
+    def work(self) -> Work:
+        return Work(_work(self.jaxpr, counts_inputs=False), _work(self.jaxpr, counts_inputs=True))
 
     def __call__(self, constants: Constants, *args: Any) -> Any:
         return _evaluate(self.jaxpr, self.output, constants, *args)
@@ -74,11 +81,6 @@ def call(fn: Callable[..., Any], staged: Partial, *args: Any) -> Any:
     return jitted(fn, staged)(*staged.args, *args)
 
 
-def work(staged: Partial) -> int:
-    """Roughly, how many numbers one call computes."""
-    return program_of(staged).work
-
-
 def callbacks(staged: Partial) -> list[Any]:
     """The equations that call Python for a result."""
 
@@ -92,11 +94,12 @@ def callbacks(staged: Partial) -> list[Any]:
     return list(within(program_of(staged).jaxpr))
 
 
-def _work(jaxpr: Jaxpr) -> int:
+def _work(jaxpr: Jaxpr, counts_inputs: bool) -> int:
     def of(equation: Any) -> int:
-        inner = sum(map(_work, jaxprs_in_params(equation.params)))
-        arrays = (getattr(each.aval, "size", 1) for each in [*equation.invars, *equation.outvars])
-        return int(inner * equation.params.get("length", 1) or max(arrays, default=0))
+        inner = sum(_work(each, counts_inputs) for each in jaxprs_in_params(equation.params))
+        arrays = [*equation.outvars, *(equation.invars if counts_inputs else ())]
+        largest = max((getattr(each.aval, "size", 1) for each in arrays), default=0)
+        return int(inner * equation.params.get("length", 1) or largest)
 
     return sum(map(of, jaxpr.eqns))
 

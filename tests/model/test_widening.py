@@ -8,6 +8,7 @@ import pytest
 from prlmc_jax.model.batching import Batching
 from prlmc_jax.model.layout import Layout
 from prlmc_jax.model.potential import potential_of
+from prlmc_jax.model.row_pool import RowPool
 from prlmc_jax.model.target import JaxTarget
 
 DATA = np.arange(4) / 8  # exact in either type
@@ -32,7 +33,7 @@ def test_it_has_the_digits_of_64_bits_and_leaves_later_traces_alone(logdensity):
     x = np.random.default_rng(0).normal(size=(2, 4))
     with jax.enable_x64(False):
         narrow = jax.device_put(potential_of(logdensity, Layout.of(np.float32(x[0])), ()))
-        found = JaxTarget(narrow, None, Batching(), np.float32(x)).evaluate(x)
+        found = JaxTarget(narrow, None, Batching(), np.float32(x), RowPool(1)).evaluate(x)
         assert jax.jit(logdensity)(x[0]).dtype == np.float32
     del narrow
     with pytest.MonkeyPatch.context() as patch:

@@ -1,0 +1,46 @@
+"""A costly round is cut into chunks, which threads share."""
+
+import contextlib
+import threading
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import prlmc_jax
+from prlmc_jax.runtime import programs
+from tests.expect import assert_moments
+from tests.models import KEY
+
+GROUPS = np.arange(40_000) % 4
+Y = np.random.default_rng(0).normal(GROUPS)
+
+
+def group_means(means, groups, y):
+    return -jnp.sum((y - means[groups]) ** 2) / 2
+
+
+@contextlib.contextmanager
+def threads_that_evaluate():
+    seen, jitted = set(), programs.jitted
+
+    def watched(*given):
+        seen.add(threading.get_ident())
+        return jitted(*given)
+
+    with mock.patch.object(programs, "jitted", watched):
+        yield seen
+
+
+@pytest.mark.parametrize("is_wide", [False, True])
+def test_cores_share_a_round_and_change_no_draw(is_wide):
+    draws = {}
+    for cores in 1, 3:
+        with jax.enable_x64(is_wide), threads_that_evaluate() as seen:
+            options = {"args": (GROUPS, Y), "num_draws": 50, "cores": cores}
+            draws[cores] = prlmc_jax.sample(KEY, group_means, np.zeros(4), **options).draws
+        assert (len(seen) > 1) == (cores > 1)
+    np.testing.assert_array_equal(draws[1], draws[3])
+    assert_moments(draws[3], Y.reshape(-1, 4).mean(axis=0), 0.01)
