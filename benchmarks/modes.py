@@ -1,8 +1,8 @@
 """Does each mode get its share of the default draws?
 
-The cases are mixtures, and hierarchies and series with a second basin. Each is sampled from zeros.
-A row has the rounds, and for each seed the largest error of a share, in Monte Carlo errors. The
-exit status is 1 if a run is four errors off, or warns.
+The cases are mixtures, and hierarchies and series with a second basin. Each is sampled from random
+starts in ±2. A row has the rounds, and for each seed the largest error of a share, in Monte Carlo
+errors. The exit status is 1 if a run is four errors off, or warns.
 """
 
 import argparse
@@ -30,8 +30,8 @@ def main(arguments: list[str] | None = None) -> None:
     limits, wrong = {"target_ess": options.ess, "max_rounds": options.max_rounds}, 0
     for name in options.cases:
         case, rounds, errors, warned = CASES[name](), [], [], 0
-        for key in map(jax.random.key, range(options.seeds)):
-            start = np.zeros(case.size)
+        for seed in range(options.seeds):
+            key, start = jax.random.key(seed), np.random.default_rng(seed).uniform(-2, 2, case.size)
             result = quiet.sample(key, case.logdensity, start, args=case.args, **limits)
             rounds.append(result.rounds)
             errors.append(abs(case.z_score(result.draws)) if result.draws.size else np.nan)

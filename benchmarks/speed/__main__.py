@@ -41,12 +41,12 @@ ROWS = {
     "floor-large": Row(
         "a later call on a large model, over the floor",
         own_costs.over_floor,
-        ("lsat", "bym2", "walk_volatility"),
+        ("irt", "lsat", "bym2", "walk_volatility"),
     ),
     "floor-small": Row(
         "a later call on a hierarchy, over the floor",
         own_costs.over_floor,
-        ("rats", "radon_intercept", "irt"),
+        ("rats", "radon_intercept", "varying_slopes"),
     ),
     "cores": Row("one core, over two", own_costs.one_core_over_two, ("election88", "radon_all")),
     **{
