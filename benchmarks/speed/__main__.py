@@ -46,7 +46,7 @@ ROWS = {
     "floor-small": Row(
         "a later call on a hierarchy, over the floor",
         own_costs.over_floor,
-        ("rats", "radon_intercept", "varying_slopes"),
+        ("rats", "radon_intercept", "overdispersed"),
     ),
     "cores": Row("one core, over two", own_costs.one_core_over_two, ("election88", "radon_all")),
     **{
