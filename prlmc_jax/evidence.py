@@ -81,7 +81,7 @@ def log_evidence(
     with starts.opened_for_saved(logdensity_fn, layout, args, None, batching) as model:
         evaluate = Evaluator(model.target(width), width)
         evaluate.offset = state.tuning.offset
-        with threads.enough_for(layout.size):
+        with threads.one_for_blas():
             state = starts.confirmed(evaluate, state)
             value, error = bridge.estimate(
                 _at_posterior(evaluate, state), _at_proposal(evaluate, state)

@@ -78,7 +78,7 @@ def sample(
         target_bias: The relative error in variance to aim for where there is no Metropolis step,
             as in warm-up. An eighth of it halves the step.
         target_accept: The least acceptance rate to aim for. By default that is 0.92, or down to
-            0.8 with hundreds of parameters.
+            0.8 where dozens of parameters make the step short.
         min_warmup: Keep no draws before this many rounds.
         max_rounds: End the run after this many rounds, with a warning.
         max_seconds: End it in the same way after this long, compiling included.

@@ -70,7 +70,7 @@ class Run:
         interrupts = interrupts or Interrupts()
         self._is_interrupted = lambda: any_host(interrupts.is_noted)
         interrupts.begin_run()
-        with self._bar, threads.enough_for(self._job.form.layout.size):
+        with self._bar, threads.one_for_blas():
             try:
                 self._check_start()
                 while True:

@@ -11,7 +11,7 @@ from prlmc_jax.runtime.arrays import Array
 SCATTER = 2.0
 """The range of Stan's and NumPyro's starts."""
 
-_SMALLEST_HIERARCHY = 8  # coordinates
+SMALLEST_HIERARCHY = 8  # coordinates
 
 
 class BadStart(Exception):
@@ -50,7 +50,7 @@ def _scattered(probe: Probe, count: int, like: Array) -> Array:
     The effects of a hierarchy lie side by side, or in a few columns, and must all choose one basin.
     """
     rows, index = SCATTER * probe.uniform(count, like), np.arange(len(like))
-    for row in rows[count // 2 :] if len(like) > _SMALLEST_HIERARCHY else ():
+    for row in rows[count // 2 :] if len(like) > SMALLEST_HIERARCHY else ():
         parts, columns = probe.rng.integers(1, 4), probe.rng.choice([1, 1, 2, 3])
         blocks = index * parts // len(like) * columns + index % columns
         row[:] = 0.9 * row[blocks] + 0.1 * row

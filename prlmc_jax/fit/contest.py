@@ -58,7 +58,7 @@ class Fit(Protocol):
     def entries(self, contest: "Contest") -> Iterator[Entry]:
         """Each is judged before the next is asked for."""
 
-    def next_age(self, age: int, has_won: bool) -> int:
+    def next_age(self, age: int) -> int:
         """When to try again."""
 
 

@@ -15,8 +15,6 @@ from prlmc_jax.model.row_pool import RowPool
 from prlmc_jax.runtime import checks
 from prlmc_jax.runtime.arrays import Array
 
-_WORK_PER_NUMBER = 20  # about what a traced gradient computes for each datum and each parameter
-
 
 @dataclasses.dataclass(frozen=True)
 class HostDensity:
@@ -31,8 +29,6 @@ class HostDensity:
             Outside the support it returns `-inf`, and the gradient is not read.
         thread_safe: Whether several threads may call it at once, and `keep` too. A round is then
             divided among `cores`, which helps if the function releases the GIL.
-        data_size: How many numbers it reads besides the position and `args`. It is a guide to the
-            cost of a gradient.
 
     Example:
         >>> import jax, prlmc_jax
@@ -45,14 +41,11 @@ class HostDensity:
     value_and_grad: Callable[..., tuple[Any, PyTree]]
     _: dataclasses.KW_ONLY
     thread_safe: bool = False
-    data_size: int = 0
 
     def __post_init__(self) -> None:
         if not callable(self.value_and_grad):
             raise TypeError(f"value_and_grad must be a function, but got {self.value_and_grad!r}.")
         checks.flag("thread_safe", self.thread_safe)
-        if self.data_size != 0:
-            checks.count("data_size", self.data_size)
 
 
 class HostModel:
@@ -73,8 +66,6 @@ class HostModel:
         is_bare = jax.tree_util.treedef_is_leaf(layout.structure)
         self._is_flat = is_bare and layout.leaves[0].ndim == 1
         self.stored = layout if keep is None else Layout.of(_arrays(keep(layout.example())))
-        in_args = sum(math.prod(getattr(leaf, "shape", ())) for leaf in jax.tree.leaves(args))
-        self.work = _WORK_PER_NUMBER * int(layout.size + in_args + density.data_size)
 
     def target(self, width: int) -> "HostModel":
         return self

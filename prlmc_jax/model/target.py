@@ -103,7 +103,7 @@ class JaxTarget:
 
 
 def _num_chunks(width: int, work: programs.Work) -> int:
-    """Into how many equal parts a round is cut. It follows from counts, so a key fixes the draws."""
+    """The equal parts of a round. They follow from counts, so that a key fixes the draws."""
     shared = (work.read - work.computed) / max(work.computed, 1)
     least = max(_CHUNK / max(work.computed, 1), _SHARING * shared, 1)
     return max(count for count in range(1, max(int(width / least), 1) + 1) if width % count == 0)

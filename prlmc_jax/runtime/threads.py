@@ -1,7 +1,7 @@
-"""Keep NumPy's linear algebra from using more threads than its matrices repay.
+"""The cores that a run may use, and the limit on those that BLAS takes.
 
-BLAS starts a thread for each core, and they spin while they wait. On small matrices they gain
-nothing, and they take the cores from the gradient.
+BLAS starts a thread for each core, and they spin while they wait. A run's matrices are small or
+thin, so those threads gain little, and they take the cores from the gradient.
 """
 
 import contextlib
@@ -13,12 +13,9 @@ from typing import Any
 import joblib
 import threadpoolctl
 
-_SIZE_PER_THREAD = 512  # coordinates; a product of this size takes a millisecond
-
 _lock = threading.Lock()
-_holders: list[
-    Any
-] = []  # The limit is the process's, so the first run sets it and the last lifts it.
+# The limit is the process's, so the first run sets it and the last lifts it.
+_holders: list[Any] = []
 
 
 @functools.cache
@@ -28,14 +25,9 @@ def available() -> int:
 
 
 @contextlib.contextmanager
-def enough_for(size: int) -> Iterator[None]:
-    """Limit BLAS for work in this dimension."""
+def one_for_blas() -> Iterator[None]:
     with _lock:
-        if _holders:
-            _holders.append(_holders[0])
-        else:
-            usual = min((library["num_threads"] for library in _blas().info()), default=1)
-            _holders.append(_blas().limit(limits=min(usual, 1 + size // _SIZE_PER_THREAD)))
+        _holders.append(_holders[0] if _holders else _blas().limit(limits=1))
     try:
         yield
     finally:

@@ -41,7 +41,7 @@ def density(built: program.Built, cores: int | None) -> HostDensity:
         except RuntimeError:  # Stan rejects the point.
             return -np.inf, None
 
-    return HostDensity(value_and_grad, thread_safe=thread_safe, data_size=built.data_size)
+    return HostDensity(value_and_grad, thread_safe=thread_safe)
 
 
 class Outputs:

@@ -28,7 +28,6 @@ class Built(NamedTuple):
     model: bridgestan.StanModel
     without_generated: bridgestan.StanModel
     """For the other variables. stanli runs that block even unasked, and fails where it fails."""
-    data_size: int
 
 
 def built(program: Program, data: datas.Source, seed: int) -> Built:
@@ -36,7 +35,7 @@ def built(program: Program, data: datas.Source, seed: int) -> Built:
     if isinstance(program, bridgestan.StanModel):
         if data is not None:
             raise ValueError("Leave out data: a bridgestan.StanModel already holds its own.")
-        return Built(program, program, str(program.data).count(","))
+        return Built(program, program)
     with needs("stanli", "A model that is not a bridgestan.StanModel"):
         import stanli
 
@@ -55,7 +54,7 @@ def built(program: Program, data: datas.Source, seed: int) -> Built:
         raise ValueError(_why_not_built(str(error), values)) from None
     _check_shapes(bare, values, build)
     _warn_if_outputs_are_lost(bare, model)
-    return Built(model, shorter, sum(array.size for array in values.arrays.values()))
+    return Built(model, shorter)
 
 
 def quoted(message: str) -> str:

@@ -83,7 +83,7 @@ def contested(evaluate: Evaluator, state: State, index: int, pace: Pace) -> Verd
         least, rounds = contest.least, evaluate.rounds
         for entry in fit.entries(contest):
             contest.judge(entry)
-        due[name] = fit.next_age(state.age, contest.least < least)
+        due[name] = fit.next_age(state.age)
         if evaluate.rounds > rounds and contest.least == least:  # The other modes are spared that.
             due[fit.name] = due[name]
     if contest.winner is None or (transport := contest.result()) is None:

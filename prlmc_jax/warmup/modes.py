@@ -8,7 +8,8 @@ import scipy.special
 from prlmc_jax.explore import basins, laplace
 from prlmc_jax.explore.probe import Probe
 from prlmc_jax.explore.search import NEGLIGIBLE, Search
-from prlmc_jax.explore.starts import first_round
+from prlmc_jax.explore.starts import SMALLEST_HIERARCHY, first_round
+from prlmc_jax.fit import affine as affine_fit
 from prlmc_jax.fit.contest import Mode, resampled
 from prlmc_jax.fit.field import fitting as fields
 from prlmc_jax.model.evaluator import Evaluator
@@ -20,7 +21,7 @@ from prlmc_jax.transport import affine as affines
 from prlmc_jax.transport import base
 from prlmc_jax.transport.base import Composed
 from prlmc_jax.transport.mixture import MOST_MODES, Mixture
-from prlmc_jax.warmup import check
+from prlmc_jax.warmup import check, stuck_chains
 from prlmc_jax.warmup.state import NEVER, Choice, State
 
 NOTICEABLE = 0.01
@@ -45,7 +46,10 @@ def searched(evaluate: Evaluator, state: State) -> State:
         return holding(evaluate, state, found)
     search.look_around()
     optima = [laplace.retreat(probe, each) for each in search.optima]
-    state = _noted(state, search)._replace(due={CHECK: 0 if search.has_met_funnel else NEVER})
+    # Laplace's approximation can be far off in a hierarchy, whether or not that has a peak.
+    has_rivals = max(len(optima), len(starts)) > 1 and starts.shape[1] > SMALLEST_HIERARCHY
+    is_sure = not (search.has_met_funnel or has_rivals)
+    state = _noted(state, search)._replace(due={CHECK: NEVER if is_sure else 0})
     return holding(evaluate, state, [Mode(Composed((each.affine,)), each.mass) for each in optima])
 
 
@@ -71,6 +75,22 @@ def with_others(evaluate: Evaluator, state: State, others: Sequence[Mode]) -> St
     weights = state.tuning.mixture.weights
     held = list(map(Mode, state.maps, np.log(weights / weights.max())))
     return holding(evaluate, state._replace(epoch=state.epoch + 1), [*held, *others])
+
+
+def divided(evaluate: Evaluator, state: State, recent: History) -> State | None:
+    """The state with a mode for each group, if the chains of one map have parted into two."""
+    modes, transport = state.modes, state.heaviest
+    if len(state.maps) > 1 or modes.missing or modes.is_ridge or modes.num_labels > 1:
+        return None
+    if (is_above := stuck_chains.halves(recent, len(state.points.value))) is None:
+        return None
+
+    def of(rows: Array) -> Mode:
+        positions, values, gradients = recent.model.at(rows)
+        fitted = affine_fit.fitted(transport.affine, positions, gradients, np.ones_like(values))
+        return Mode(Composed((fitted,)), 0)
+
+    return holding(evaluate, state._replace(epoch=state.epoch + 1), [of(is_above), of(~is_above)])
 
 
 def holding(evaluate: Evaluator, state: State, found: Sequence[Mode]) -> State:

@@ -11,7 +11,7 @@ from prlmc_jax.warmup.state import State
 
 # Few steps may be rejected, since tails are stiffer than the mean. But a step that is short for the
 # sake of many coordinates errs alike everywhere, and then its length is worth more.
-_REJECTIONS, _MOST_REJECTIONS, _MANY_COORDINATES = 0.08, 0.2, 64
+_REJECTIONS, _MOST_REJECTIONS, _MANY_COORDINATES = 0.08, 0.2, 16
 
 
 def factors(state: State, friction: float) -> Array:

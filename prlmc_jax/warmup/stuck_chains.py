@@ -7,6 +7,9 @@ from prlmc_jax.model.point import rounding
 from prlmc_jax.runtime.arrays import Array
 from prlmc_jax.sampler.history import History
 
+_SMALLEST_GROUP = 0.05  # of the chains. Fewer may just be far out in a tail.
+_APART = 3.0  # standard deviations of each group, so that the barrier is of 4.5 nats or more
+
 
 def are_far_below(recent: History, num_chains: int) -> Array:
     """Which chains stayed so far below the best, in density and in mass, that they do not count.
@@ -28,6 +31,26 @@ def are_far_below(recent: History, num_chains: int) -> Array:
 def have_all_left(x: Array) -> bool:
     """Whether most points are far out on one side of the map, which was then not at the mass."""
     return bool(abs((x > 2).sum(axis=0) - (x < -2).sum(axis=0)).max() > 0.75 * len(x) + 8)
+
+
+def halves(recent: History, num_chains: int) -> Array | None:
+    """If a wide gap along some parameter divides the chains, which points lie above it.
+
+    Chains that begin on a saddle fall into both of its basins.
+    """
+    positions, counts = recent.model.position, np.bincount(recent.chains, minlength=num_chains)
+    means = _sums(recent.chains, positions, num_chains)[counts > 0] / counts[counts > 0, None]
+    fewest = max(int(_SMALLEST_GROUP * len(means)), 3)
+    if len(means) < 2 * fewest:
+        return None
+    ordered = np.sort(means, axis=0)[fewest - 1 : len(means) - fewest + 1]
+    gaps = np.nan_to_num(np.diff(ordered, axis=0) / positions.std(axis=0))
+    place, axis = np.unravel_index(gaps.argmax(), gaps.shape)
+    along, middle = positions[:, axis], ordered[place : place + 2, axis].mean()
+    low, high = along[along < middle], along[along > middle]
+    has_crossed = np.intersect1d(recent.chains[along < middle], recent.chains[along > middle]).size
+    is_apart = high.mean() - low.mean() > _APART * (low.std() + high.std())
+    return along > middle if is_apart and not has_crossed else None
 
 
 def sources(is_stuck: Array) -> Array:

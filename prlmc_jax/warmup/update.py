@@ -19,7 +19,7 @@ from prlmc_jax.warmup import maps, modes, precision, step_size, stuck_chains
 from prlmc_jax.warmup.state import Choice, Phase, State
 
 LONGEST = 1000
-"""Rounds of the chains, after which draws are kept regardless, and their diagnostics can speak."""
+"""Rounds after which draws are kept regardless, and their diagnostics can speak."""
 
 # The time that a chain needs to forget its start, and the least for all chains together.
 _SETTLING, _LEAST_EVIDENCE = 4.0, 64.0
@@ -28,6 +28,7 @@ _OFTEN = 100  # With a wall or a jump in one of this many steps, gradients are n
 _SHORTEST_TRIAL = 12  # rounds that give the next fit enough points
 _LONGEST_RESTART = 0.8  # the step under a new map, whose edges have yet to be explored
 _VERY_SLOW = 0.3  # With a shorter step the chains may be far from their mass, until a map is tried.
+_FEW = 0.01  # Among thousands of chains, such a share is always stuck, and spoils no fit.
 _MEASURING = 103  # a purpose of random numbers
 
 
@@ -101,6 +102,10 @@ def _updated(evaluate: Evaluator, before: State) -> State:
     if is_moved:
         return state._replace(epoch=state.epoch + 1).warming(_next_length(before, is_on_trial=True))
 
+    has_spread = state.tuning.is_exact and sums.time > _SETTLING * state.kernel.num_chains
+    if has_spread and (parted := modes.divided(evaluate, state, recent)):
+        return parted
+
     gain, others = 1.0, list[Mode]()
     if not is_bounded:
         allowed = before.tuning.step_sizes * factors
@@ -149,9 +154,10 @@ def _with_chains_moved(state: State) -> tuple[State, History, bool]:
         return state, recent, False
     if have_left:  # What was seen from the old place says nothing of the new one.
         state = state._replace(due=state.due | {modes.CHECK: 0})
-    points = state.points.at(stuck_chains.sources(is_stuck))
-    state = state._replace(points=points, history=History.empty(state.tuning.hottest))
-    return state, recent.at(~is_stuck[recent.chains]), True
+    is_noticeable = have_left or state.is_warm or is_stuck.mean() > _FEW
+    history = state.history.at(~is_stuck[state.history.chains] & (not is_noticeable))
+    state = state._replace(points=state.points.at(stuck_chains.sources(is_stuck)), history=history)
+    return state, recent.at(~is_stuck[recent.chains]), bool(is_noticeable)
 
 
 def _with_better_maps(
@@ -200,7 +206,7 @@ def _is_settled(state: State, change: float) -> bool:
 
 
 def _is_overdue(state: State) -> bool:
-    return state.age > LONGEST and state.window_length > LONGEST // 8
+    return state.rounds > LONGEST and state.window_length > LONGEST // 8
 
 
 def _is_meant_to_be_exact(state: State) -> bool:

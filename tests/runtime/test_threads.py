@@ -9,9 +9,10 @@ def counts():
 
 
 @pytest.mark.skipif(not counts(), reason="this BLAS has no limit to set")
-@pytest.mark.parametrize(("allowed", "size", "used"), [(2, 10, 1), (2, 5000, 2), (1, 5000, 1)])
-def test_blas_gets_no_more_threads_than_it_had_and_then_gets_them_back(allowed, size, used):
-    with threadpoolctl.threadpool_limits(allowed, user_api="blas"):
-        with threads.enough_for(size):
-            assert counts() == {used}
-        assert counts() == {allowed}
+def test_blas_gets_its_threads_back_when_the_last_run_ends():
+    with threadpoolctl.threadpool_limits(2, user_api="blas"):
+        with threads.one_for_blas():
+            with threads.one_for_blas():
+                assert counts() == {1}
+            assert counts() == {1}
+        assert counts() == {2}

@@ -43,9 +43,9 @@ class BendFit:
         if bend and contest.least > _POOR * len(contest.present.affine.center):
             yield Entry(rest.after(fit(points, None)), contest.present.affine)
 
-    def next_age(self, age: int, has_won: bool) -> int:
-        """After a failure the run doubles in length first, so that trying costs little."""
-        return age + (age // 3 if has_won else age)
+    def next_age(self, age: int) -> int:
+        """A fit costs as much as hundreds of cheap rounds, so the run first doubles in length."""
+        return 2 * age
 
 
 def fit(points: Point, previous: Bend | None) -> Bend:

@@ -74,7 +74,7 @@ class FieldFit:
             others = [Mode(each.transport, each.log_mass - log_mass) for each in others]
             yield Entry(transport.nonlinear, transport.affine, tuple(others))
 
-    def next_age(self, age: int, has_won: bool) -> int:
+    def next_age(self, age: int) -> int:
         return max(_SECOND_AGE, 8 * age)
 
 
