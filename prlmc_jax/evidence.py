@@ -16,7 +16,7 @@ from prlmc_jax.results import bridge
 from prlmc_jax.results.record import Ending
 from prlmc_jax.results.result import Result, record_of
 from prlmc_jax.runtime import checks, streams, threads
-from prlmc_jax.runtime.arrays import Array, dealt
+from prlmc_jax.runtime.arrays import Array, evenly_taken
 from prlmc_jax.runtime.devices import Devices
 from prlmc_jax.sampler.rounds import Chains
 from prlmc_jax.sampler.walkers import WalkerKernel
@@ -77,7 +77,7 @@ def log_evidence(
         max(result.width, _FEWEST_WALKERS),
         Batching.checked(devices, None, batch_size),
     )
-    state = state._replace(points=Point(*(dealt(part, width) for part in state.points)))
+    state = state._replace(points=Point(*(evenly_taken(part, width) for part in state.points)))
     with starts.opened_for_saved(logdensity_fn, layout, args, None, batching) as model:
         evaluate = Evaluator(model.target(width), width)
         evaluate.offset = state.tuning.offset

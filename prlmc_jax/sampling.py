@@ -54,7 +54,7 @@ def sample(
     devices: Devices = None,
     batch_size: int | None = None,
 ) -> Result:
-    """Draw from a log density, after an automatic warm-up with parallel randomized midpoints.
+    """Draw from a log density, after a warm-up that finds its modes and learns its shape.
 
     The draws have a Metropolis step, and so no bias. Trouble gives a `SamplingWarning`. With
     `num_draws` the call also works under `jit` and `vmap`, where it is silent: read
@@ -74,9 +74,10 @@ def sample(
         width: The gradients in a round, which changes the speed and not the result's shape.
             "auto" times the gradient, and takes the width that reaches the goal soonest.
         num_chains: Those of the result: 16, or the number of starts with `start_per_chain`.
-        num_midpoints: Gradients for each chain in a round: 4, unless `width` is given.
-        target_bias: The relative error in variance to aim for where there is no Metropolis step,
-            as in warm-up. An eighth of it halves the step.
+        num_midpoints: Warm up with the paper's Picard window, with so many gradients for each
+            chain in a round. By default that is done from a width of 1,024, with 4.
+        target_bias: The relative error in variance to aim for where there is no Metropolis step.
+            An eighth of it halves the step.
         target_accept: The least acceptance rate to aim for. By default that is 0.92, or down to
             0.8 where dozens of parameters make the step short.
         min_warmup: Keep no draws before this many rounds.

@@ -19,7 +19,7 @@ from prlmc_jax.model.potential import LogDensity, potential_of
 from prlmc_jax.results.record import Record
 from prlmc_jax.results.result import Result, converted, record_of
 from prlmc_jax.runtime import checks, memory, programs
-from prlmc_jax.runtime.arrays import dealt, own_rules, uniform_from
+from prlmc_jax.runtime.arrays import evenly_taken, own_rules, uniform_from
 from prlmc_jax.runtime.devices import Devices
 from prlmc_jax.sampler import rounds
 from prlmc_jax.sampler.kernel import Draw, Evaluation, Kernel
@@ -84,7 +84,7 @@ def warm_start(result: Result) -> tuple[PyTree, Tuning]:
 
     def of(record: Record, is_padded: bool = True) -> tuple[PyTree, Tuning]:
         state, count = record.state, len(record.draws.logdensity)
-        positions = record.form.layout.unflatten(dealt(state.points.position, count))
+        positions = record.form.layout.unflatten(evenly_taken(state.points.position, count))
         return positions, padding.padded(state.tuning) if is_padded else state.tuning
 
     return converted(result, of) if checks.is_traced(result) else of(record_of(result), False)
@@ -223,4 +223,6 @@ def _next_draw(
         return state, draw._replace(logdensity=draw.logdensity - offset), count + 1, has_ended
 
     is_idle = tuning.is_exact != isinstance(kernel, WalkerKernel)
-    return lax.while_loop(lambda c: batching.agreed(~c[3]), one_round, (*carry, is_idle))[:3]
+    return lax.while_loop(lambda c: batching.of_first_device(~c[3]), one_round, (*carry, is_idle))[
+        :3
+    ]

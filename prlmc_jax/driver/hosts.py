@@ -66,5 +66,5 @@ def shared(
 def _broadcast(batching: Batching, message: Any) -> Any:
     """The first host's message. The hosts are processes of one program, and trust each other."""
     data = np.frombuffer(pickle.dumps(message), np.uint8)
-    high, low = batching.agreed(np.array(divmod(len(data), 2**30), np.int32)).tolist()
-    return pickle.loads(batching.agreed(np.resize(data, high * 2**30 + low)).tobytes())
+    high, low = batching.of_first_device(np.array(divmod(len(data), 2**30), np.int32)).tolist()
+    return pickle.loads(batching.of_first_device(np.resize(data, high * 2**30 + low)).tobytes())

@@ -57,7 +57,7 @@ def flatten(
 def explain(evaluate: Evaluate, layout: Layout, rows: Array) -> str:
     """Say what is not finite at a bad start, and in which leaves."""
 
-    def culprits(flat: Any) -> str:
+    def not_finite(flat: Any) -> str:
         leaves = layout.split(np.asarray(flat), cast=False)
         named = zip(layout.leaf_names(), leaves, strict=True)
         return ", ".join(repr(name) for name, leaf in named if not np.isfinite(leaf).all())
@@ -65,17 +65,17 @@ def explain(evaluate: Evaluate, layout: Layout, rows: Array) -> str:
     names = [f"the start of chain {i}" for i in range(len(rows))] if len(rows) > 1 else []
     starts = list(zip(names or ["initial_position"], *evaluate(rows), strict=True))
     for start, point, value, _ in starts:
-        if culprits(point):
-            return f"{culprits(point)} is not finite in {start}. Start from finite numbers."
+        if not_finite(point):
+            return f"{not_finite(point)} is not finite in {start}. Start from finite numbers."
         if not np.isfinite(value):
             return (
                 f"The log density is {-value} at {start}. Check "
                 f"{_suspects(evaluate, layout, point)} and the data, and start inside the support."
             )
     for start, _, value, gradient in starts:
-        if culprits(gradient):
+        if not_finite(gradient):
             return (
-                f"The gradient by {culprits(gradient)} is not finite at {start}, where the log "
+                f"The gradient by {not_finite(gradient)} is not finite at {start}, where the log "
                 f"density is {-value}, nor at any point nearby that was tried. Start elsewhere, or "
                 "look for a jnp.where whose unused branch has no gradient, such as one on NaN data."
             )

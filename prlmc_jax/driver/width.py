@@ -111,7 +111,8 @@ def _expected_rounds(width: int, size: int, ess: float) -> float:
 
 
 def _ideal_midpoints(width: int) -> float:
-    """Up to 64, chains give more for each gradient. Beyond, they are done as soon as they are warm,
-    and only midpoints make that sooner, until the window is longer than Picard iteration reaches.
+    """For unadjusted draws. Up to 64, chains give more for each gradient.
+
+    Beyond, midpoints do, until the window is longer than Picard iteration reaches.
     """
     return min(max(width / 64, 1.0), 32.0)

@@ -121,16 +121,23 @@ def retreat(probe: Probe, optimum: Optimum) -> Optimum:
     """
     if optimum.is_peak or has_run_away(optimum.affine.scale, optimum.value):
         return optimum
+    most = optimum.affine.log_scale() - optimum.value
     for _ in range(_MOST_RETREATS):
+        # Deep in a neck the Hessian is rough, so the scales are also tried by themselves.
         uphill = optimum.affine.metric(optimum.gradient)
-        position = optimum.affine.center + _RETREAT * uphill / abs(uphill).max()
-        point = probe(np.nan_to_num(position)[None]).at(0)
+        rises = uphill * optimum.gradient
+        moves = np.array([uphill, uphill * (rises > rises.max() / 10)])
+        moves *= _RETREAT / abs(moves).max(axis=1, keepdims=True)
+        points = probe(np.nan_to_num(optimum.affine.center + moves))
+        point = points.at(np.where(points.is_finite(), points.value, np.inf).argmin())
         if not point.is_finite():
             break
-        found, _ = _measured(probe, optimum.affine, point, 0 * position)
-        if not found.mass > optimum.mass - 1:
+        found, _ = _measured(probe, optimum.affine, point, 0 * uphill)
+        # On the way out widths grow further than a probe has reached, and must count in full.
+        if not found.affine.log_scale() - found.value > most - 1:
             break
-        optimum = found._replace(is_peak=False)
+        optimum = found._replace(is_peak=False, mass=max(found.mass, optimum.mass))
+        most = max(most, found.affine.log_scale() - found.value)
     return optimum
 
 

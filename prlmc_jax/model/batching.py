@@ -95,11 +95,15 @@ class Batching:
         """Like `place`, for arrays that many calls will read, and that must not travel for each."""
         return self.place(data) if self.home else jax.device_put(data)
 
-    def agreed(self, tree: Tree) -> Tree:
+    def of_first_device(self, tree: Tree) -> Tree:
         """The values as the first of the `devices` has them. All hosts must ask at one point."""
         if checks.is_traced(tree):
-            return tree if self.devices is None else devices.agreed(self.devices, tree)
-        return fetch(devices.agreed(self.everywhere, fetch(tree))) if self.spans_hosts else tree
+            return tree if self.devices is None else devices.of_first_device(self.devices, tree)
+        return (
+            fetch(devices.of_first_device(self.everywhere, fetch(tree)))
+            if self.spans_hosts
+            else tree
+        )
 
     def any_host(self, flag: bool) -> bool:
         """Whether the flag is set in any process that shares the run. All of them must ask."""

@@ -45,7 +45,7 @@ def sample(
         args: The model's positional arguments.
         kwargs: Its keyword arguments.
         init_strategy: One of NumPyro's. It draws the starts of the search, one for each chain.
-        num_chains: The chains, which share one warm-up: 16, unless `width` is given.
+        num_chains: The chains, which share one warm-up: 16 by default.
         keep: A function of that dict of sites, whose output is stored in its place.
         forward_mode_differentiation: Take gradients in forward mode, as a `lax.while_loop` needs.
             That costs one pass through the model for each parameter.

@@ -62,8 +62,8 @@ def notices(record: Record) -> list[str]:
     if not gaps.any():
         return []
     names = record.form.position_names()
-    culprits = [names[i] for i in np.argsort(-gaps, kind="stable")[:5] if gaps[i] > 0]
-    listed = ", ".join(culprits) + " and more" * bool(np.sum(gaps > 0) > len(culprits))
+    worst = [names[i] for i in np.argsort(-gaps, kind="stable")[:5] if gaps[i] > 0]
+    listed = ", ".join(worst) + " and more" * bool(np.sum(gaps > 0) > len(worst))
     return [
         f"The gradient by {listed} is not finite at some points where the log density is. Another "
         "force stood in for it there, so the draws are right, but may be slow. The usual cause is "

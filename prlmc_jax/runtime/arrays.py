@@ -68,7 +68,7 @@ def uniform_from(normal: Array) -> Array:
     return (scipy.special if namespace(normal) is np else jax.scipy.special).ndtr(normal)
 
 
-def dealt(rows: Array, count: int) -> Array:
+def evenly_taken(rows: Array, count: int) -> Array:
     """`count` rows, taken evenly from these and in their order. Copies lie side by side."""
     return rows if count == len(rows) else rows[np.arange(count) * len(rows) // count]
 

@@ -98,7 +98,7 @@ def from_first(tree: Tree, axis_name: Hashable = AXIS) -> Tree:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def agreed(devices: tuple[Any, ...], tree: Any) -> Any:
+def of_first_device(devices: tuple[Any, ...], tree: Any) -> Any:
     """The first device's copy. Every host must ask for it, with arrays of the same shapes."""
     return on_each(devices, from_first, tree)
 

@@ -27,6 +27,8 @@ from prlmc_jax.warmup.state import NEVER, Choice, State
 NOTICEABLE = 0.01
 """The user is warned if the modes that are left out have this much of the mass."""
 
+_TOUCHING = 0.05  # of a mode's points, that are on its border with another if there is no barrier
+
 CHECK = "check"
 _SEARCHING, _CHECKING, _PLACING = 100, 101, 102  # purposes of random numbers
 
@@ -118,12 +120,19 @@ def holding(evaluate: Evaluator, state: State, found: Sequence[Mode]) -> State:
     return state._replace(points=_placed(evaluate, state)).warming()
 
 
-def distinct(state: State, log_masses: Array, doubts: Array) -> list[int]:
+def distinct(state: State, recent: History, log_masses: Array, doubts: Array) -> list[int]:
     """The modes that warm-up has not found to have no mass, or to be one with another."""
-    kept, surest = list[int](), np.fmax.reduce(log_masses - doubts)
+    kept, surest, count = list[int](), np.fmax.reduce(log_masses - doubts), len(doubts)
+    # How often each mode's points could as well be in each other mode.
+    uniform, shared = state.rng(_PLACING).random(len(recent.modes)), np.zeros((count, count))
+    np.add.at(
+        shared, (recent.modes, state.tuning.mixture.located(recent.model.position, uniform)), 1
+    )
+    touches = shared > _TOUCHING * shared.sum(axis=1, keepdims=True) + 1
     for index in np.argsort(doubts - log_masses):
         is_heavy = not log_masses[index] + doubts[index] - surest < np.log(NEGLIGIBLE)
-        if is_heavy and not any(_are_one(state.maps[index], state.maps[i]) for i in kept):
+        pairs = ((state.maps[i], touches[i, index] | touches[index, i]) for i in kept)
+        if is_heavy and not any(_are_one(state.maps[index], *pair) for pair in pairs):
             kept.append(index)
     return kept
 
@@ -160,12 +169,13 @@ def _noted(state: State, search: Search) -> State:
     return state._replace(modes=modes)
 
 
-def _are_one(first: Composed, second: Composed) -> bool:
-    """Whether each has the other's center in its bulk. A spike has not the size of its slab."""
+def _are_one(first: Composed, second: Composed, are_touching: bool) -> bool:
+    """Whether they touch, or one has the other's center in its bulk. A spike is not its slab."""
     pairs = (first, second), (second, first)
     distances = [abs(base.inverse(one, base.center(other)[None])[0]).max() for one, other in pairs]
     ratios = np.log(base.widths(first) / base.widths(second))
-    return bool(min(distances) < basins.JOINED and abs(ratios).max() < np.log(basins.SPIKE))
+    is_near = are_touching or min(distances) < basins.JOINED
+    return bool(is_near and abs(ratios).max() < np.log(basins.SPIKE))
 
 
 def _placed(evaluate: Evaluator, state: State) -> Point:

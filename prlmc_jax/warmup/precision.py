@@ -5,7 +5,7 @@ import numpy as np
 from prlmc_jax.model.evaluator import Evaluator
 from prlmc_jax.model.layout import epsilon
 from prlmc_jax.model.point import Point
-from prlmc_jax.runtime.arrays import Array, dealt
+from prlmc_jax.runtime.arrays import Array, evenly_taken
 
 COARSE = 0.2
 """A spacing of log densities at which rounding causes about as many rejections as the step does.
@@ -24,7 +24,7 @@ def round_off(evaluate: Evaluator, points: Point, widths: Array, rng: np.random.
     Noise shows in a tiny move, and a stair in a longer one that rises too little. Neither can be
     mistaken for jumps that the density really has.
     """
-    start = Point(*(dealt(part, _NUM_POINTS) for part in points))
+    start = Point(*(evenly_taken(part, _NUM_POINTS) for part in points))
     # A parameter near zero is often added to a number of order one, unless its scale is tiny.
     sizes = np.maximum(abs(start.position), np.minimum(1000 * widths, 1))
     tiny = rng.uniform(-1, 1, sizes.shape) * sizes * _NUDGE * epsilon(sizes.dtype)

@@ -10,7 +10,7 @@ import numpy as np
 from prlmc_jax.model.layout import epsilon
 from prlmc_jax.model.point import Point
 from prlmc_jax.runtime import checks
-from prlmc_jax.runtime.arrays import Array, dealt
+from prlmc_jax.runtime.arrays import Array, evenly_taken
 from prlmc_jax.sampler.history import History
 from prlmc_jax.sampler.kernel import Evaluation, Kernel
 from prlmc_jax.sampler.statistics import Statistics
@@ -22,6 +22,8 @@ from prlmc_jax.transport.base import Composed
 
 FIRST_WINDOW = 6  # rounds
 NEVER = 2**31 - 1
+# From this width more walkers no longer shorten warm-up, and so many midpoints do the most.
+_WIDE, _WIDE_MIDPOINTS = 1024, 4
 
 
 class Phase(enum.IntEnum):
@@ -59,7 +61,11 @@ class Plan:
 
     @classmethod
     def of(cls, split: tuple[int, int], choice: Choice, given_midpoints: int | None) -> "Plan":
-        return cls(*split, choice, choice is Choice.PICARD or given_midpoints is not None)
+        if choice is Choice.PICARD or given_midpoints is not None:
+            return cls(*split, choice, warms_with_window=True)
+        if split[0] >= _WIDE and split[0] % _WIDE_MIDPOINTS == 0:
+            return cls(split[0], _WIDE_MIDPOINTS, choice, warms_with_window=True)
+        return cls(*split, choice)
 
     def kernel(self, is_exact: Any) -> Kernel:
         if is_exact:
@@ -153,7 +159,7 @@ class State(NamedTuple):
 
     def unsearched(self) -> "State":
         """One that has spent the same rounds, and has learnt nothing but where some chains were."""
-        starts = dealt(self.points.position, len(self.starts))
+        starts = evenly_taken(self.points.position, len(self.starts))
         thinning = round(float(self.tuning.spacing) / SPACING)
         first = State.first(self.key, self.plan, starts, float(self.tuning.target_bias), thinning)
         return first._replace(rounds=self.rounds, age=self.age, epoch=self.epoch)
@@ -169,6 +175,6 @@ class State(NamedTuple):
 
     def warming(self, length: int = FIRST_WINDOW) -> "State":
         """In warm-up again, and with as many chains as its kernel has."""
-        points = Point(*(dealt(part, self.kernel.num_chains) for part in self.points))
+        points = Point(*(evenly_taken(part, self.kernel.num_chains) for part in self.points))
         state = self.with_window(length)
         return state._replace(phase=Phase.WARM_UP, points=points, kept=state.current)

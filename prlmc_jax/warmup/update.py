@@ -91,6 +91,8 @@ def _updated(evaluate: Evaluator, before: State) -> State:
     log_ratios = np.array([fit.log_ratio for fit in fits])
     log_ratios = np.nan_to_num(log_ratios - np.fmax.reduce(log_ratios))
     log_masses = np.log(state.tuning.mixture.weights) + log_ratios
+    if state.is_warm and state.tuning.may_jump:  # The chains have measured them better.
+        log_masses = np.log(state.sums.visits[: len(fits)] + 1)
     direction = sums.heat_direction + 1e-15 * state.tuning.hottest
     state = state.tuned(
         mixture=Mixture.of([fit.transport for fit in fits], log_masses),
@@ -119,7 +121,7 @@ def _updated(evaluate: Evaluator, before: State) -> State:
     if (larger := modes.with_others(evaluate, state, others)) is not None:
         return larger
     if len(state.maps) > 1 and not state.tuning.may_jump:
-        kept = modes.distinct(state, log_masses, np.array([fit.doubt for fit in fits]))
+        kept = modes.distinct(state, recent, log_masses, np.array([fit.doubt for fit in fits]))
         if is_ready or len(kept) < len(state.maps):
             return modes.keeping(state, kept, log_masses, is_ready).warming(_SHORTEST_TRIAL)
     if is_ready and evaluate.rounds >= state.plan.min_warmup and not state.is_warm:

@@ -108,7 +108,7 @@ def _walked(split: Split, peak: Peak, pattern: Pattern) -> tuple[Split, Peak, li
     """Walk out to the knots; and again with one more hyperparameter, if that clears the way."""
     knots = walks.walked(split, peak)
     if dead_ends := walks.dead_ends(knots):
-        added = hyperparameters.culprit(split, dead_ends[0], pattern.is_hub)
+        added = hyperparameters.blocking_node(split, dead_ends[0], pattern.is_hub)
         if len(added):
             with contextlib.suppress(NoField):
                 wider = Split(split.density, pattern, np.append(split.hyperparameters, added))

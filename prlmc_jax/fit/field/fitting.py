@@ -12,7 +12,7 @@ from prlmc_jax.fit.field import finding
 from prlmc_jax.fit.field.density import Density, NoField
 from prlmc_jax.fit.field.elimination import LARGEST_CORE
 from prlmc_jax.model.evaluator import Evaluator
-from prlmc_jax.runtime.arrays import Array, dealt, typed
+from prlmc_jax.runtime.arrays import Array, evenly_taken, typed
 from prlmc_jax.transport import affine
 from prlmc_jax.transport.base import Composed
 from prlmc_jax.transport.field import Field
@@ -68,7 +68,7 @@ class FieldFit:
             like = affine.unit(contest.present.affine.center)
             yield Entry(Composed((bends.fit(contest.training, None),)), like)
             return
-        typical = dealt(contest.training.position, _NUM_TYPICAL)
+        typical = evenly_taken(contest.training.position, _NUM_TYPICAL)
         if found := _found(finding.dense, contest.evaluate, typical):
             (transport, log_mass), *others = found
             others = [Mode(each.transport, each.log_mass - log_mass) for each in others]

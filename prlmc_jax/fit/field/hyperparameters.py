@@ -56,7 +56,7 @@ def overlooked(
     return np.array(found, int)
 
 
-def culprit(split: Split, last: Conditional, is_eligible: np.ndarray) -> np.ndarray:
+def blocking_node(split: Split, last: Conditional, is_eligible: np.ndarray) -> np.ndarray:
     """The node, if any, that is likeliest to have left the field with no mode beyond this one.
 
     A scale among the nodes does so where it may be zero, as the mode then slides down its funnel.
