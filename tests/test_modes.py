@@ -22,11 +22,14 @@ QUICK_BASINS = (
     "sign in 1,000 groups",
     "aliases in 10 groups",
     "flip-flop in 12 groups",
+    "tilted in 60 groups",
     "own rates in 6 groups",
     "loading of 30 scores",
     "level 1",
     "level and two bumps",
 )
+# From a single start that one can be missed, as docs/modes.md says.
+FOUND_BASINS = [name for name in basins.CASES if name != "own rates in 40 groups"]
 APART = multimodal.CASES["far apart"]()
 
 
@@ -55,8 +58,8 @@ def test_each_mode_has_its_share(name):
 @pytest.mark.parametrize(
     "name",
     some_long(
-        basins.CASES,
-        *(name for name in basins.CASES if name not in QUICK_BASINS),
+        FOUND_BASINS,
+        *(name for name in FOUND_BASINS if name not in QUICK_BASINS),
     ),
 )
 def test_each_basin_of_a_hierarchy_or_a_series_has_its_share(name, bits):
@@ -73,6 +76,17 @@ def test_starts_in_both_basins_of_a_hierarchy_give_their_shares():
     case, starts = basins.CASES["schools and two bumps"](), np.zeros((4, 11))
     starts[:, -1] = -1.5, -1.5, -1.5, 1.5
     assert abs(case.z_score(sample(case, start=starts, start_per_chain=True).draws)) < ERRORS
+
+
+def test_a_start_in_each_basin_holds_both_where_every_group_must_change():
+    case, rates = basins.CASES["own rates in 40 groups"](), np.array([[0.5, -1.5], [-1.5, 0.5]])
+    starts = np.hstack([rates, np.zeros((2, 2)), rates.repeat(40, axis=1)])
+    assert abs(case.z_score(sample(case, start=starts, start_per_chain=True).draws)) < ERRORS
+
+
+def test_chains_that_fall_off_both_sides_of_a_saddle_get_a_mode_each():
+    case = basins.CASES["sign in 10 groups"]()
+    assert abs(case.z_score(sample(case).draws)) < ERRORS
 
 
 def test_equally_high_modes_of_unequal_width_both_count_in_the_evidence():

@@ -123,10 +123,9 @@ def retreat(probe: Probe, optimum: Optimum) -> Optimum:
         return optimum
     most = optimum.affine.log_scale() - optimum.value
     for _ in range(_MOST_RETREATS):
-        # Deep in a neck the Hessian is rough, so the scales are also tried by themselves.
+        # Deep in a neck the Hessian is rough, so its scale is also tried by itself.
         uphill = optimum.affine.metric(optimum.gradient)
-        rises = uphill * optimum.gradient
-        moves = np.array([uphill, uphill * (rises > rises.max() / 10)])
+        moves = np.array([uphill, uphill * (abs(uphill) == abs(uphill).max())])
         moves *= _RETREAT / abs(moves).max(axis=1, keepdims=True)
         points = probe(np.nan_to_num(optimum.affine.center + moves))
         point = points.at(np.where(points.is_finite(), points.value, np.inf).argmin())

@@ -80,20 +80,23 @@ def scanned(probe: Probe, optima: Sequence[Optimum], best: Optimum, swept: Point
     return dips.at(dips.value.argsort())
 
 
-def subsets(probe: Probe, best: Optimum, count: int) -> Array:
-    """For each of so many rows, which coordinates to move: from one to all of them.
+def ranks(best: Optimum) -> Array:
+    """The coordinates' places, from the likeliest to have another mode.
 
     Modes mostly differ in a few parameters that bear on all the data, and are therefore narrow,
     or in those that are unlike most others in width.
     """
     order = (-best.affine.precisions).argsort()
     logs = np.pad(np.log(best.affine.precisions[order]), _FEW, constant_values=(np.inf, -np.inf))
-    rarity = (logs[: -2 * _FEW] - logs[_FEW:-_FEW], logs[_FEW:-_FEW] - logs[2 * _FEW :])
-    ranks = np.minimum(np.arange(len(order)), 2 + (-np.minimum(*rarity)).argsort().argsort())[
-        order.argsort()
-    ]
-    keys = probe.rng.exponential(size=(count, len(ranks))) * (2 + ranks) ** 1.5
-    sizes = np.round(len(ranks) ** np.linspace(0, 1, count) ** 3)
+    rarity = np.minimum(logs[: -2 * _FEW] - logs[_FEW:-_FEW], logs[_FEW:-_FEW] - logs[2 * _FEW :])
+    return np.minimum(np.arange(len(order)), 2 + (-rarity).argsort().argsort())[order.argsort()]
+
+
+def subsets(probe: Probe, best: Optimum, count: int) -> Array:
+    """For each of so many rows, which coordinates to move: from one to all of them."""
+    places = ranks(best)
+    keys = probe.rng.exponential(size=(count, len(places))) * (2 + places) ** 1.5
+    sizes = np.round(len(places) ** np.linspace(0, 1, count) ** 3)
     return keys.argsort(axis=1).argsort(axis=1) < sizes[:, None]
 
 

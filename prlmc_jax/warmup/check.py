@@ -11,6 +11,7 @@ import numpy as np
 import scipy.special
 
 from prlmc_jax.explore import basins, laplace
+from prlmc_jax.explore.exchange import exchanged
 from prlmc_jax.explore.laplace import Optimum
 from prlmc_jax.explore.probe import Probe
 from prlmc_jax.explore.search import NEGLIGIBLE, Search
@@ -69,6 +70,9 @@ def other_modes(
     optima = [each for each in search.optima if each is not home]
     mirrored = (searched_from(center).best for center in _mirrors(free, home, leverages))
     optima += [each for each in mirrored if abs(each.lead(home)) < -np.log(NEGLIGIBLE)]
+    traded = exchanged(free, home) if search.num_labels == 1 and not search.is_ridge else None
+    if traded and not any(basins.is_same(traded, each) for each in optima):
+        optima.append(traded)
     optima = sorted((x for x in optima if is_news(held, x.affine.center)), key=lambda x: x.value)
     if not optima:
         return search, []

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.special
 
 from prlmc_jax.explore import basins, laplace
+from prlmc_jax.explore.exchange import exchanged
 from prlmc_jax.explore.probe import Probe
 from prlmc_jax.explore.search import NEGLIGIBLE, Search
 from prlmc_jax.explore.starts import SMALLEST_HIERARCHY, first_round
@@ -28,6 +29,7 @@ NOTICEABLE = 0.01
 """The user is warned if the modes that are left out have this much of the mass."""
 
 _TOUCHING = 0.05  # of a mode's points, that are on its border with another if there is no barrier
+_REMEMBERED = 0.3  # Earlier windows, and the draws' own length, make the rest negligible.
 
 CHECK = "check"
 _SEARCHING, _CHECKING, _PLACING = 100, 101, 102  # purposes of random numbers
@@ -49,8 +51,9 @@ def searched(evaluate: Evaluator, state: State) -> State:
     search.look_around()
     optima = [laplace.retreat(probe, each) for each in search.optima]
     # Laplace's approximation can be far off in a hierarchy, whether or not that has a peak.
-    has_rivals = max(len(optima), len(starts)) > 1 and starts.shape[1] > SMALLEST_HIERARCHY
-    is_sure = not (search.has_met_funnel or has_rivals)
+    is_sure = not search.has_met_funnel
+    if is_sure and starts.shape[1] > SMALLEST_HIERARCHY:
+        is_sure = max(len(optima), len(starts)) == 1 and not exchanged(probe, search.best)
     state = _noted(state, search)._replace(due={CHECK: NEVER if is_sure else 0})
     return holding(evaluate, state, [Mode(Composed((each.affine,)), each.mass) for each in optima])
 
@@ -124,10 +127,9 @@ def distinct(state: State, recent: History, log_masses: Array, doubts: Array) ->
     """The modes that warm-up has not found to have no mass, or to be one with another."""
     kept, surest, count = list[int](), np.fmax.reduce(log_masses - doubts), len(doubts)
     # How often each mode's points could as well be in each other mode.
-    uniform, shared = state.rng(_PLACING).random(len(recent.modes)), np.zeros((count, count))
-    np.add.at(
-        shared, (recent.modes, state.tuning.mixture.located(recent.model.position, uniform)), 1
-    )
+    even, shared = Mixture.of(state.maps, np.zeros(count)), np.zeros((count, count))
+    owners = even.located(recent.model.position, state.rng(_PLACING).random(len(recent.modes)))
+    np.add.at(shared, (recent.modes, owners), 1)
     touches = shared > _TOUCHING * shared.sum(axis=1, keepdims=True) + 1
     for index in np.argsort(doubts - log_masses):
         is_heavy = not log_masses[index] + doubts[index] - surest < np.log(NEGLIGIBLE)
@@ -135,6 +137,19 @@ def distinct(state: State, recent: History, log_masses: Array, doubts: Array) ->
         if is_heavy and not any(_are_one(state.maps[index], *pair) for pair in pairs):
             kept.append(index)
     return kept
+
+
+def have_mixed(recent: History) -> bool:
+    """Whether a chain's mode at the end of a window says little of that at its beginning.
+
+    Until then the modes' shares are those that were guessed.
+    """
+    firsts, lasts = (
+        recent.modes[order][np.unique(recent.chains[order], return_index=True)[1]]
+        for order in (np.s_[:], np.s_[::-1])
+    )
+    chance = (firsts[:, None] == lasts).mean()
+    return bool((firsts == lasts).mean() - chance <= _REMEMBERED * (1 - chance) + 1 / len(firsts))
 
 
 def keeping(state: State, kept: list[int], log_masses: Array, may_jump: bool) -> State:

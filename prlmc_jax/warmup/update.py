@@ -29,6 +29,7 @@ _SHORTEST_TRIAL = 12  # rounds that give the next fit enough points
 _LONGEST_RESTART = 0.8  # the step under a new map, whose edges have yet to be explored
 _VERY_SLOW = 0.3  # With a shorter step the chains may be far from their mass, until a map is tried.
 _FEW = 0.01  # Among thousands of chains, such a share is always stuck, and spoils no fit.
+_MOST_DOUBT = 10.0  # at which the modes are as good as equal
 _MEASURING = 103  # a purpose of random numbers
 
 
@@ -91,8 +92,8 @@ def _updated(evaluate: Evaluator, before: State) -> State:
     log_ratios = np.array([fit.log_ratio for fit in fits])
     log_ratios = np.nan_to_num(log_ratios - np.fmax.reduce(log_ratios))
     log_masses = np.log(state.tuning.mixture.weights) + log_ratios
-    if state.is_warm and state.tuning.may_jump:  # The chains have measured them better.
-        log_masses = np.log(state.sums.visits[: len(fits)] + 1)
+    if state.tuning.may_jump:  # The chains have measured them better.
+        log_masses = np.log((state.sums if state.is_warm else sums).visits[: len(fits)] + 1)
     direction = sums.heat_direction + 1e-15 * state.tuning.hottest
     state = state.tuned(
         mixture=Mixture.of([fit.transport for fit in fits], log_masses),
@@ -101,6 +102,7 @@ def _updated(evaluate: Evaluator, before: State) -> State:
         hottest=(direction / np.linalg.norm(direction)).astype(state.tuning.hottest.dtype),
     )
     is_settled = _is_settled(before, max(fit.change for fit in fits))
+    is_settled &= not (state.tuning.may_jump and len(recent.modes)) or modes.have_mixed(recent)
     if is_moved:
         return state._replace(epoch=state.epoch + 1).warming(_next_length(before, is_on_trial=True))
 
@@ -121,9 +123,12 @@ def _updated(evaluate: Evaluator, before: State) -> State:
     if (larger := modes.with_others(evaluate, state, others)) is not None:
         return larger
     if len(state.maps) > 1 and not state.tuning.may_jump:
-        kept = modes.distinct(state, recent, log_masses, np.array([fit.doubt for fit in fits]))
+        doubts = np.array([fit.doubt for fit in fits])
+        kept = modes.distinct(state, recent, log_masses, doubts)
         if is_ready or len(kept) < len(state.maps):
-            return modes.keeping(state, kept, log_masses, is_ready).warming(_SHORTEST_TRIAL)
+            # A mode that is given too few chains is seldom tried, and so is slow to gain more.
+            tempered = log_masses / (1 + min(doubts[kept].max(), _MOST_DOUBT))
+            return modes.keeping(state, kept, tempered, is_ready).warming(_SHORTEST_TRIAL)
     if is_ready and evaluate.rounds >= state.plan.min_warmup and not state.is_warm:
         state = state._replace(phase=Phase.SAMPLING, warmup_rounds=evaluate.rounds)
     elif state.is_warm:
