@@ -139,9 +139,10 @@ def test_chains_leave_the_basin_in_which_a_gaussian_process_takes_its_signal_for
     assert abs(np.median(result.draws[..., 2]) + 1.49) < 0.5
 
 
-def test_a_saved_field_of_version_4_opens_and_resumes():
+@pytest.mark.parametrize("version", [4, 5])
+def test_a_saved_field_opens_and_resumes(version):
     with jax.enable_x64(False):
-        loaded = prlmc_jax.load(Path(__file__).parent / "saved/fields/version4.npz")
+        loaded = prlmc_jax.load(Path(__file__).parent / f"saved/fields/version{version}.npz")
         args = tuple(np.float32(part) for part in WALK.args)
         longer = prlmc_jax.resume(loaded, logdensity, args=args, keep=kept, target_ess=500)
     np.testing.assert_array_equal(longer.draws[:, :10], loaded.draws)

@@ -163,3 +163,18 @@ def test_a_large_gaussian_with_stiff_directions_is_right_with_a_low_rank_map():
     assert_moments(np.dstack([white @ directions, white[..., :20]]), 0, 1)
     assert result.rounds < 1000
     assert max(leaf.size for leaf in jax.tree.leaves(record_of(result).state.tuning)) < 40 * size
+
+
+def test_chains_that_disagree_on_a_change_point_are_told_of_its_jumps():
+    years = np.arange(100)
+    counts = np.random.default_rng(0).poisson(np.where(years < 40, 3, 1))
+
+    def logdensity(p):
+        share, before, after = jax.nn.sigmoid(p["switch"]), *p["log_rates"]
+        log_rates = jnp.where(years < 100 * share, before, after)
+        prior = jnp.log(share * (1 - share)) - p["log_rates"] @ p["log_rates"] / 2
+        return prior + jnp.sum(counts * log_rates - jnp.exp(log_rates))
+
+    start = {"switch": 0.0, "log_rates": np.zeros(2)}
+    with pytest.warns(SamplingWarning, match="for switch: the chains disagree.*has jumps"):
+        prlmc_jax.sample(jax.random.key(0), logdensity, start, num_draws=40)

@@ -220,8 +220,9 @@ def test_more_modes_than_can_be_held_get_a_warning_that_says_so(name):
     assert any("more separated modes than the 8" in text for text in result.warnings())
 
 
-def test_a_saved_file_with_modes_opens_and_resumes():
-    loaded = prlmc_jax.load(Path(__file__).parent / "saved" / "modes" / "version4.npz")
+@pytest.mark.parametrize("version", [4, 5])
+def test_a_saved_file_with_modes_opens_and_resumes(version):
+    loaded = prlmc_jax.load(Path(__file__).parent / "saved" / "modes" / f"version{version}.npz")
     longer = prlmc_jax.resume(loaded, APART.logdensity, args=APART.args, num_draws=300)
     np.testing.assert_array_equal(longer.draws[:, :-300], loaded.draws)
     assert abs(APART.z_score(longer.draws)) < ERRORS

@@ -14,6 +14,7 @@ from prlmc_jax.explore.lbfgs import Descents
 from prlmc_jax.explore.probe import Probe
 
 _NUM_COORDINATES = 6  # whose 15 pairs have four trials each in a round of the usual width
+_PUSHED = 3.0  # nats for a standard deviation
 _MOST_STEPS = 30
 _HORIZON, _RECENT = 20, 2  # A descent is dropped if so many steps at its rate would be too few.
 _MARGIN, _FOR_EACH = 12, 2  # nats that volume may make up for, and more for each coordinate
@@ -29,14 +30,16 @@ def exchanged(probe: Probe, best: Optimum) -> Optimum | None:
     if not len(pairs):
         return None
     ceilings = best.value + np.minimum(distances**2 / 4, _MARGIN + _FOR_EACH * len(center))
-    rows, is_free = np.tile(center, (len(pairs), 1)), np.ones((len(pairs), len(center)), bool)
+    rows = np.tile(center, (len(pairs), 1))
     np.put_along_axis(rows, pairs, center[pairs[:, ::-1]], axis=1)
-    np.put_along_axis(is_free, pairs, False, axis=1)
+    found = probe(np.vstack([center, rows]))
+    # A scale that is pushed hard even at the best optimum would only run down its funnel.
+    is_free = (rows == center) & (abs(found.gradient[0]) * scale < _PUSHED)
 
     def metric(gradients: np.ndarray) -> np.ndarray:
         return best.affine.metric(gradients * is_free) * is_free
 
-    points = probe(rows)
+    points = found.at(np.s_[1:])
     is_left = points.is_finite() & ~basins.are_explained([best], points)
     points = points._replace(gradient=points.gradient * is_free)
     descents = Descents.starting(points, np.nan_to_num(-metric(points.gradient)))

@@ -71,9 +71,15 @@ class Contest:
     evaluate: Evaluator
     rng: np.random.Generator
     winner: Entry | None = None
+    gain: float = 1.0  # the present misfit over the winner's
 
-    def __post_init__(self) -> None:
-        self.before = self.least = self._misfit(self.present.nonlinear)
+    @functools.cached_property
+    def before(self) -> float:
+        return self._misfit(self.present.nonlinear)
+
+    @property
+    def least(self) -> float:
+        return self.before / self.gain
 
     @staticmethod
     def has_enough(history: History, size: int, capacity: int) -> bool:
@@ -87,7 +93,13 @@ class Contest:
     def judge(self, entry: Entry) -> None:
         found = self._misfit(entry.layers)
         if found < min(self.least, _BETTER * self.before):
-            self.winner, self.least = entry, found
+            self.winner, self.gain = entry, min(self.before / max(found, 1e-30), 1e30)
+
+    def may_be_won_on(self, count: int) -> bool:
+        """Whether the first so many coordinates hold enough of the misfit for that."""
+        x, _, gradients = self.history.seen
+        errors = np.median(np.cumsum((gradients - x) ** 2, axis=1)[:, [count - 1, -1]], axis=0)
+        return bool(errors[0] >= (1 - _BETTER) / 2 * errors[1])
 
     def result(self) -> Composed | None:
         """The winner, after an affine map that suits it."""

@@ -25,6 +25,7 @@ _REPARAMETERISE = (
     "(for a hierarchy, try the non-centred form)"
 )
 _OR_EXACT = "lower target_bias, or use exact draws."
+_SHORT_STEP = 0.3  # where a Gaussian allows 1.4
 _COMPARED = 8  # numbers of each leaf, besides the log density, that tell whether a draw is new
 _STUCK = 30  # equal draws in a row: some 40 units of time, or six swings of a healthy chain
 
@@ -130,7 +131,9 @@ class _Report:
         is_held, count = len(self.state.maps) > 1, np.sum(weights >= NOTICEABLE)
         along = self.names[np.argmax(np.ptp(positions[: max(count, 2)], axis=0) / self.widths)]
         if missing > NOTICEABLE:
-            fault = f"leave out about {missing:.0%} of the mass" if is_held else "are of only one"
+            fault = (
+                f"leave out at least {missing:.0%} of the mass" if is_held else "are of only one"
+            )
             yield (
                 f"The posterior has more separated modes than the {MOST_MODES} that the sampler "
                 f"can hold, so the draws {fault}. The modes differ most in {along}. Remove any "
@@ -232,9 +235,8 @@ class _Report:
         if (r_hat > max(1.05, np.sqrt(1 + chance))).any():
             worst = np.nanargmax(r_hat)
             yield (
-                f"R-hat is {r_hat[worst]:.2f} for {names[worst]}: the chains "
-                "disagree. Run longer. If that does not help, the posterior has separated modes, "
-                "is improper, or needs you to reparameterise it."
+                f"R-hat is {r_hat[worst]:.2f} for {names[worst]}: the chains disagree. A longer "
+                f"run may mend that. {self.cause()}"
             )
         elif np.nanmin(ess) < min(100, num_chains * num_draws / 20):
             worst = np.nanargmin(ess)
@@ -242,6 +244,24 @@ class _Report:
                 f"The effective sample size of {names[worst]} is only "
                 f"{ess[worst]:.0f}. Run longer, with target_ess, or reparameterise the model."
             )
+
+    def cause(self) -> str:
+        """Why the chains do not mix, as far as the run shows."""
+        modes = self.state.modes
+        if self.kept.has_met_jumps():
+            return (
+                "The log density has jumps or walls, which its gradient does not show, as from a "
+                "switch on a parameter. Smooth them, transform a bounded parameter, or make a "
+                "change point discrete, so that it can be summed out."
+            )
+        if modes.missing or modes.is_ridge or len(self.state.maps) > 1:
+            return (
+                "Many settings of the parameters fit about as well, as in a neural network. "
+                "Remove any symmetry, or judge the run by its predictions, with keep."
+            )
+        if self.state.tuning.step_size < _SHORT_STEP:
+            return f"{_REPARAMETERISE}, or give it firmer priors."
+        return "Look there for separated modes or an improper density, or reparameterise."
 
     def ending(self) -> Iterator[str]:
         reached = f"after {self.state.rounds} rounds"
@@ -260,11 +280,11 @@ class _Report:
             case Ending.INTERRUPTED:
                 yield f"The run was interrupted {reached}. Go on with resume."
             case Ending.NOT_MIXING:
-                apart = abs(self.state.located().seen.position)
+                ess = np.nan_to_num(flat_ess(self.record, self.diagnostics), nan=np.inf)
+                slowest = self.record.form.stored_names(self.stored)[ess.argmin()]
                 yield (
-                    f"The run gave up {reached}, because the chains were not mixing. They are "
-                    f"furthest apart along {self.inner_names[apart.mean(axis=0).argmax()]}. Look "
-                    "there for separated modes or an improper density, or reparameterise."
+                    f"The run gave up {reached}, because the chains were not mixing, least of all "
+                    f"along {slowest}. {self.cause()}"
                 )
             case Ending.MEMORY:
                 yield (

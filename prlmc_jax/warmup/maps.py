@@ -80,15 +80,15 @@ def contested(evaluate: Evaluator, state: State, index: int, pace: Pace) -> Verd
         return Verdict(present, 1, {}, True)
     contest = Contest(present, history, evaluate, state.rng(index))
     for fit, name in names.items():
-        least, rounds = contest.least, evaluate.rounds
+        gain, rounds = contest.gain, evaluate.rounds
         for entry in fit.entries(contest):
             contest.judge(entry)
         due[name] = fit.next_age(state.age)
-        if evaluate.rounds > rounds and contest.least == least:  # The other modes are spared that.
+        if evaluate.rounds > rounds and contest.gain == gain:  # The other modes are spared that.
             due[fit.name] = due[name]
     if contest.winner is None or (transport := contest.result()) is None:
         return Verdict(present, 1, due, False)
-    return Verdict(transport, contest.before / contest.least, due, False, contest.winner.others)
+    return Verdict(transport, contest.gain, due, False, contest.winner.others)
 
 
 def _is_due(state: State, *names: str) -> bool:

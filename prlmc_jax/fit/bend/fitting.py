@@ -37,6 +37,8 @@ class BendFit:
     def entries(self, contest: Contest) -> Iterator[Entry]:
         """The first goes on from the present bend. If that stays poor, a second begins afresh."""
         bend, rest, size = _parts(contest.present)
+        if not contest.may_be_won_on(size):
+            return
         position, value, gradient = rest.pull_back(contest.training)
         points = Point(position[:, :size], value, gradient[:, :size])
         yield Entry(rest.after(fit(points, bend)), contest.present.affine)
