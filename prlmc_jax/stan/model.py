@@ -83,7 +83,7 @@ class Outputs:
         The random numbers follow from the position. So the run's seed fixes them, whichever thread
         draws them, and a resumed run needs no second stream.
         """
-        model, without_generated, _ = self._built
+        model, without_generated = self._built
         if self._has_generated:
             rng = model.new_rng(zlib.crc32(position.tobytes()))
             try:
