@@ -176,5 +176,5 @@ def test_chains_that_disagree_on_a_change_point_are_told_of_its_jumps():
         return prior + jnp.sum(counts * log_rates - jnp.exp(log_rates))
 
     start = {"switch": 0.0, "log_rates": np.zeros(2)}
-    with pytest.warns(SamplingWarning, match="for switch: the chains disagree.*has jumps"):
+    with pytest.warns(SamplingWarning, match="chains disagree.*jumps or walls along switch"):
         prlmc_jax.sample(jax.random.key(0), logdensity, start, num_draws=40)

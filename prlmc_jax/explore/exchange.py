@@ -24,7 +24,7 @@ def exchanged(probe: Probe, best: Optimum) -> Optimum | None:
     """The lowest such place, if any is far lower than the best optimum's Gaussian has it."""
     center, scale = best.affine.center, best.affine.scale
     chosen = sweep.ranks(best).argsort(stable=True)[:_NUM_COORDINATES]
-    pairs = np.array(list(itertools.combinations(chosen, 2))).reshape(-1, 2)
+    pairs = np.array(list(itertools.combinations(chosen, 2)), int).reshape(-1, 2)
     distances = abs(np.diff(center[pairs]) / scale[pairs]).max(axis=1)
     pairs, distances = (each[distances > 2 * basins.JOINED] for each in (pairs, distances))
     if not len(pairs):

@@ -4,6 +4,8 @@ Each start descends by L-BFGS until it is in the basin of a known optimum. One t
 else begins a climb, which measures a new optimum.
 """
 
+import itertools
+
 import numpy as np
 
 from prlmc_jax.explore import basins, laplace, sweep, symmetry
@@ -51,8 +53,10 @@ class Search:
     @property
     def is_crowded(self) -> bool:
         """Whether it ran out of room while it was still finding modes, or of climbs among many."""
-        count = self._num_modes()
-        is_full = count >= _MOST_OPTIMA and self._weights()[-4:].sum() > 10 * NEGLIGIBLE
+        weights = self._weights()
+        is_full = self._num_modes() >= _MOST_OPTIMA and weights[-4:].sum() > 10 * NEGLIGIBLE
+        # Against a wall or a jump a climb can stop anywhere, and that is no mode.
+        count = sum(each.is_sure for each in itertools.compress(self.optima, weights >= NEGLIGIBLE))
         return is_full or (2 * count >= MOST_MODES and self._spare_climbs <= -_SPARE_CLIMBS)
 
     def look_around(self) -> None:

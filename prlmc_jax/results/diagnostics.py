@@ -1,5 +1,6 @@
 """The numbers by which to judge a run."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -51,7 +52,8 @@ class Diagnostics(NamedTuple):
 @np.errstate(all="ignore")
 def diagnose(record: Record) -> Diagnostics:
     state, sums, layout, stored = record.state, record.state.sums, record.form.layout, record.stored
-    leaves, real = jax.tree.leaves(record.draws.position), layout.dtype.type
+    leaves = jax.tree.leaves(record.draws.position)
+    real = functools.partial(np.asarray, dtype=layout.dtype)
     ess, r_hat = convergence.by_columns(convergence.ess_and_r_hat, *leaves).astype(stored.dtype)
     places = np.argsort(state.heaviest.inner_names(list(range(layout.size))))  # type: ignore[arg-type]
     weights, positions = (real(part) for part in _modes(state))

@@ -249,9 +249,11 @@ class _Report:
         """Why the chains do not mix, as far as the run shows."""
         modes = self.state.modes
         if self.kept.has_met_jumps():
+            # The mean of x·∂f is 1 along every coordinate in which the gradient tells all.
+            broken = self.inner_names[abs(self.kept.mean(self.kept.virial) - 1).argmax()]
             return (
-                "The log density has jumps or walls, which its gradient does not show, as from a "
-                "switch on a parameter. Smooth them, transform a bounded parameter, or make a "
+                f"The log density has jumps or walls along {broken}, which its gradient does not "
+                "show, as from a switch. Smooth them, transform a bounded parameter, or make a "
                 "change point discrete, so that it can be summed out."
             )
         if modes.missing or modes.is_ridge or len(self.state.maps) > 1:
