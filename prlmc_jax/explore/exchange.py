@@ -15,8 +15,9 @@ from prlmc_jax.explore.probe import Probe
 
 _NUM_COORDINATES = 6  # whose 15 pairs have four trials each in a round of the usual width
 _PUSHED = 3.0  # nats for a standard deviation
+_STILL = 1.0  # nats in the recent steps, below which a descent is near enough its end
 _MOST_STEPS = 30
-_HORIZON, _RECENT = 20, 2  # A descent is dropped if so many steps at its rate would be too few.
+_HORIZON, _RECENT = 10, 2  # A descent is dropped if so many steps at its rate would be too few.
 _MARGIN, _FOR_EACH = 12, 2  # nats that volume may make up for, and more for each coordinate
 
 
@@ -47,7 +48,7 @@ def exchanged(probe: Probe, best: Optimum) -> Optimum | None:
     for _ in range(_MOST_STEPS):
         descents, values = descents.at(is_left), values[:, is_left]
         ceilings, is_free = ceilings[is_left], is_free[is_left]
-        is_falling = values[-_RECENT - 1 :][0] - values[-1] > 0.2
+        is_falling = values[-_RECENT - 1 :][0] - values[-1] > _STILL
         if not len(ceilings) or (len(values) > _RECENT and not is_falling.any()):
             break
         trials = probe(np.concatenate(descents.trials(max(probe.width // len(ceilings), 1))))
@@ -56,6 +57,7 @@ def exchanged(probe: Probe, best: Optimum) -> Optimum | None:
         values = np.vstack([values, descents.point.value])
         rates = (values[-_RECENT - 1 :][0] - values[-1]) / _RECENT
         is_left = (values[-1] - _HORIZON * rates < ceilings) | (len(values) <= _RECENT)
+        is_left &= values[-1] > best.value - _MARGIN  # It has found a funnel after all.
     if not (is_low := descents.point.value < ceilings).any():
         return None
     point = descents.point.at(np.where(is_low, descents.point.value, np.inf).argmin())
