@@ -16,20 +16,20 @@ from prlmc_jax.explore.probe import Probe
 _NUM_COORDINATES = 6  # whose 15 pairs have four trials each in a round of the usual width
 _PUSHED = 3.0  # nats for a standard deviation
 _STILL = 1.0  # nats in the recent steps, below which a descent is near enough its end
-_MOST_STEPS = 30
+_MOST_STEPS, _MOST_FOUND = 30, 3
 _HORIZON, _RECENT = 10, 2  # A descent is dropped if so many steps at its rate would be too few.
 _MARGIN, _FOR_EACH = 12, 2  # nats that volume may make up for, and more for each coordinate
 
 
-def exchanged(probe: Probe, best: Optimum) -> Optimum | None:
-    """The lowest such place, if any is far lower than the best optimum's Gaussian has it."""
+def exchanged(probe: Probe, best: Optimum) -> list[Optimum]:
+    """The lowest such places, if any are far lower than the best optimum's Gaussian has them."""
     center, scale = best.affine.center, best.affine.scale
     chosen = sweep.ranks(best).argsort(stable=True)[:_NUM_COORDINATES]
     pairs = np.array(list(itertools.combinations(chosen, 2)), int).reshape(-1, 2)
     distances = abs(np.diff(center[pairs]) / scale[pairs]).max(axis=1)
     pairs, distances = (each[distances > 2 * basins.JOINED] for each in (pairs, distances))
     if not len(pairs):
-        return None
+        return []
     ceilings = best.value + np.minimum(distances**2 / 4, _MARGIN + _FOR_EACH * len(center))
     rows = np.tile(center, (len(pairs), 1))
     np.put_along_axis(rows, pairs, center[pairs[:, ::-1]], axis=1)
@@ -58,8 +58,8 @@ def exchanged(probe: Probe, best: Optimum) -> Optimum | None:
         rates = (values[-_RECENT - 1 :][0] - values[-1]) / _RECENT
         is_left = (values[-1] - _HORIZON * rates < ceilings) | (len(values) <= _RECENT)
         is_left &= values[-1] > best.value - _MARGIN  # It has found a funnel after all.
-    if not (is_low := descents.point.value < ceilings).any():
-        return None
-    point = descents.point.at(np.where(is_low, descents.point.value, np.inf).argmin())
-    there = best.affine._replace(center=point.position)
-    return Optimum(there, *point[1:], -float(point.value), is_peak=False)
+    rows = [i for i in descents.point.value.argsort() if descents.point.value[i] < ceilings[i]]
+    return [
+        Optimum(best.affine._replace(center=position), value, gradient, -float(value), False)
+        for position, value, gradient in map(descents.point.at, rows[:_MOST_FOUND])
+    ]

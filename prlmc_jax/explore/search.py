@@ -28,7 +28,8 @@ _MARGIN = 12  # nats, and one more for each coordinate, above which a peak has t
 # A descent is dropped if so many steps at its latest rate would not bring it within that margin.
 _HORIZON, _RECENT = 12, 3
 _SPARE_CLIMBS = 3  # that may find no mode
-_PATIENCE, _MOST_SWEEPS = 3, 8  # Once there is a second peak, so many sweeps must find no new mode.
+# Once there is a second peak, so many sweeps must find no new mode, or one for each that is known.
+_PATIENCE, _MOST_SWEEPS = 3, 16
 
 
 class Search:
@@ -77,7 +78,7 @@ class Search:
             idle = 0 if self._num_modes() > before or self.best.lead(best) > 1 else idle + 1
             # Few copies of a mixture's mode may not show all its labels.
             is_rugged = len(self.optima) > 1 or 0 < 4 * len(self._relabellings) < count
-            if idle >= (_PATIENCE if is_rugged and before < _MOST_OPTIMA else 1):
+            if idle >= (max(_PATIENCE, before) if is_rugged and before < _MOST_OPTIMA else 1):
                 break
         self.optima += [slab] if slab else []
         self._merge_ridge()
@@ -89,8 +90,9 @@ class Search:
             point = self._descents.point
             values = [*values[-_RECENT:], point.value]
             rate = (values[0] - point.value) / _RECENT if len(values) > _RECENT else np.inf
-            is_home = basins.nearest(self.optima, point.position)[1] < basins.JOINED
-            is_left = ~(is_home & (point.value > self.best.value - 1))
+            homes, distances = basins.nearest(self.optima, point.position)
+            depths = np.array([each.value for each in self.optima])[homes]
+            is_left = ~((distances < basins.JOINED) & (point.value > depths - 1))
             is_left &= self._is_low(point.value - _HORIZON * rate)
             is_left &= ~self._are_relabellings(point.position, point.value)
             # One that is as low as a mode, or has stopped, is quicker to finish with a Hessian.

@@ -69,7 +69,8 @@ def scanned(probe: Probe, optima: Sequence[Optimum], best: Optimum, swept: Point
     barriers = (is_lone & (moves * swept.gradient < -1)).sum(axis=0)
     found = [swept.at(np.s_[:0])]
     for axis in np.argsort(-barriers)[: min(np.count_nonzero(barriers), _MOST_LINES)]:
-        rows, reach = np.tile(center, (_NUM_SCANNED, 1)), SCATTER + min(abs(center[axis]), SCATTER)
+        furthest = max(abs(each.affine.center[axis]) for each in optima)
+        rows, reach = np.tile(center, (_NUM_SCANNED, 1)), SCATTER + min(furthest, SCATTER)
         places = (np.arange(_NUM_SCANNED) + probe.rng.random()) / _NUM_SCANNED
         rows[:, axis] = center[axis] * (abs(center[axis]) > SCATTER) + reach * (2 * places - 1)
         line = probe(rows)

@@ -31,8 +31,8 @@ _NUM_DRAWS = 62  # which with a center fill a round of the usual width
 _LEVERAGE = 0.3  # The scale of n effects that the data hardly inform has √(n/2).
 _NUM_LINES, _NUM_ON_LINE = 4, 16
 _MOST_TRIED = 3  # scales, that may have another sign
-# The spread that moving a map may add to them. Later fits mend a bend, and never a field.
-_MENDABLE, _FITTING = 4.0, 0.5
+_FITTING = 0.5  # the spread of log weights that moving a map may add, if no other is to be tried
+_SLOPING = 5.0  # and that at which a place with no peak is only on the way to some mode
 _DOUBT = 3.0  # standard deviations of the log weights, by which a mode may be underrated
 _LEAST_SHARE = 0.01  # that a mode is credited with, until its chains have measured it
 
@@ -70,9 +70,8 @@ def other_modes(
     optima = [each for each in search.optima if each is not home]
     mirrored = (searched_from(center).best for center in _mirrors(free, home, leverages))
     optima += [each for each in mirrored if abs(each.lead(home)) < -np.log(NEGLIGIBLE)]
-    traded = exchanged(free, home) if search.num_labels == 1 and not search.is_ridge else None
-    if traded and not any(basins.is_same(traded, each) for each in optima):
-        optima.append(traded)
+    for traded in exchanged(free, home) if search.num_labels == 1 and not search.is_ridge else ():
+        optima += [] if any(basins.is_same(traded, each) for each in optima) else [traded]
     optima = sorted((x for x in optima if is_news(held, x.affine.center)), key=lambda x: x.value)
     if not optima:
         return search, []
@@ -81,12 +80,13 @@ def other_modes(
     for optimum in optima[: MOST_MODES + 1]:
         # Where only a few parameters differ, the map that is known will do, with all its layers.
         best = _weighed(free, base.moved(known, optimum.peak()[0] - home.peak()[0]))
-        is_near = best.doubt < usual.doubt + (_FITTING if has_field else _MENDABLE)
+        is_near = best.doubt < usual.doubt + _FITTING
         for other in () if is_near else _own_maps(evaluate, free, optimum, has_field):
             best = max(best, _weighed(free, other), key=lambda each: each.log_mass - each.doubt)
             if not best.may_count(found):
                 break
-        found += [best] if best.may_count(found) else []
+        is_basin = optimum.is_peak or best.doubt < usual.doubt + _SLOPING
+        found += [best] if is_basin and best.may_count(found) else []
         if not usual.may_count(found):  # The rest are better sought from there.
             break
     least = max(each.log_mass for each in found) + np.log(_LEAST_SHARE)

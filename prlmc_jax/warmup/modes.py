@@ -29,6 +29,7 @@ NOTICEABLE = 0.01
 """The user is warned if the modes that are left out have this much of the mass."""
 
 _TOUCHING = 0.05  # of a mode's points, that are on its border with another if there is no barrier
+_UNSETTLED = 30.0  # nats, by which chains that have yet to fill their mode may underrate it
 _REMEMBERED = 0.3  # Earlier windows, and the draws' own length, make the rest negligible.
 
 CHECK = "check"
@@ -65,7 +66,8 @@ def checked(evaluate: Evaluator, state: State) -> tuple[State, list[Mode]]:
     search, found = check.other_modes(evaluate, *given)
     # If one is far heavier, this was no place to look around from.
     is_lost = any(mode.log_mass > -np.log(NEGLIGIBLE) for mode in found)
-    state = state._replace(due=state.due | {CHECK: 0 if is_lost else NEVER})
+    modes = state.modes._replace(missing=0.0) if is_lost else state.modes
+    state = state._replace(modes=modes, due=state.due | {CHECK: 0 if is_lost else NEVER})
     return state if search.is_crowded and not found else _noted(state, search), found
 
 
@@ -123,7 +125,9 @@ def holding(evaluate: Evaluator, state: State, found: Sequence[Mode]) -> State:
     return state._replace(points=_placed(evaluate, state)).warming()
 
 
-def distinct(state: State, recent: History, log_masses: Array, doubts: Array) -> list[int]:
+def distinct(
+    state: State, recent: History, log_masses: Array, doubts: Array, is_ready: bool
+) -> list[int]:
     """The modes that warm-up has not found to have no mass, or to be one with another."""
     kept, surest, count = list[int](), np.fmax.reduce(log_masses - doubts), len(doubts)
     # How often each mode's points could as well be in each other mode.
@@ -131,10 +135,11 @@ def distinct(state: State, recent: History, log_masses: Array, doubts: Array) ->
     owners = even.located(recent.model.position, state.rng(_PLACING).random(len(recent.modes)))
     np.add.at(shared, (recent.modes, owners), 1)
     touches = shared > _TOUCHING * shared.sum(axis=1, keepdims=True) + 1
+    least = surest + np.log(NEGLIGIBLE) - _UNSETTLED * (not is_ready)
     for index in np.argsort(doubts - log_masses):
-        is_heavy = not log_masses[index] + doubts[index] - surest < np.log(NEGLIGIBLE)
-        pairs = ((state.maps[i], touches[i, index] | touches[index, i]) for i in kept)
-        if is_heavy and not any(_are_one(state.maps[index], *pair) for pair in pairs):
+        is_heavy = not log_masses[index] + doubts[index] < least
+        near = (state.maps[i] for i in kept if touches[i, index] or touches[index, i])
+        if is_heavy and not any(_are_alike(state.maps[index], each) for each in near):
             kept.append(index)
     return kept
 
@@ -177,20 +182,16 @@ def _probe(evaluate: Evaluator, state: State, purpose: int) -> Probe:
 
 def _noted(state: State, search: Search) -> State:
     modes = state.modes._replace(
-        missing=float(search.is_crowded),
+        missing=max(float(search.is_crowded), state.modes.missing),
         num_labels=max(search.num_labels, state.modes.num_labels),
         is_ridge=search.is_ridge or state.modes.is_ridge,
     )
     return state._replace(modes=modes)
 
 
-def _are_one(first: Composed, second: Composed, are_touching: bool) -> bool:
-    """Whether they touch, or one has the other's center in its bulk. A spike is not its slab."""
-    pairs = (first, second), (second, first)
-    distances = [abs(base.inverse(one, base.center(other)[None])[0]).max() for one, other in pairs]
-    ratios = np.log(base.widths(first) / base.widths(second))
-    is_near = are_touching or min(distances) < basins.JOINED
-    return bool(is_near and abs(ratios).max() < np.log(basins.SPIKE))
+def _are_alike(first: Composed, second: Composed) -> bool:
+    """In size. A spike touches its slab, and is still a mode of its own."""
+    return bool(abs(np.log(base.widths(first) / base.widths(second))).max() < np.log(basins.SPIKE))
 
 
 def _placed(evaluate: Evaluator, state: State) -> Point:

@@ -29,6 +29,7 @@ _SHORTEST_TRIAL = 12  # rounds that give the next fit enough points
 _LONGEST_RESTART = 0.8  # the step under a new map, whose edges have yet to be explored
 _VERY_SLOW = 0.3  # With a shorter step the chains may be far from their mass, until a map is tried.
 _FEW = 0.01  # Among thousands of chains, such a share is always stuck, and spoils no fit.
+_SELDOM = 0.05  # of the time. A mode that has less may never give a fit enough points.
 _MOST_DOUBT = 10.0  # at which the modes are as good as equal
 _MEASURING = 103  # a purpose of random numbers
 
@@ -124,7 +125,7 @@ def _updated(evaluate: Evaluator, before: State) -> State:
         return larger
     if len(state.maps) > 1 and not state.tuning.may_jump:
         doubts = np.array([fit.doubt for fit in fits])
-        kept = modes.distinct(state, recent, log_masses, doubts)
+        kept = modes.distinct(state, recent, log_masses, doubts, is_ready)
         if is_ready or len(kept) < len(state.maps):
             # A mode that is given too few chains is seldom tried, and so is slow to gain more.
             tempered = log_masses / (1 + min(doubts[kept].max(), _MOST_DOUBT))
@@ -185,7 +186,12 @@ def _with_better_maps(
             steps[index], min(steps[index] * np.cbrt(verdict.gain), _LONGEST_RESTART)
         )
         is_slow = step < _VERY_SLOW * (1.8 if tuning.is_exact else 1)
-        is_pending |= is_slow and (verdict.is_waiting or verdict.gain > 1)
+        is_visited = state.current.visits[index] > _SELDOM * state.current.time
+        is_pending |= (
+            is_slow
+            and (is_visited or len(allowed) == 1)
+            and (verdict.is_waiting or verdict.gain > 1)
+        )
         due |= verdict.due
         others += verdict.others
     mixture = tuning.mixture._replace(transports=tuple(transports))
