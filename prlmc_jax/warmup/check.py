@@ -139,7 +139,7 @@ def _own_maps(
 ) -> Iterator[Composed]:
     """Maps that owe nothing to the known one, the cheapest first."""
     yield Composed((laplace.measured_at(probe, optimum),))
-    if has_field:
+    if has_field and optimum.is_peak:
         found = fields.if_sparse(evaluate, optimum.affine.center[None], looks_around=False)
         yield from (mode.transport for mode in found)
 

@@ -21,6 +21,7 @@ from prlmc_jax.sampler.tuning import FIRST_STEP
 from prlmc_jax.transport import affine as affines
 from prlmc_jax.transport import base
 from prlmc_jax.transport.base import Composed
+from prlmc_jax.transport.field import Field
 from prlmc_jax.transport.mixture import MOST_MODES, Mixture
 from prlmc_jax.warmup import check, stuck_chains
 from prlmc_jax.warmup.state import NEVER, Choice, State
@@ -29,6 +30,7 @@ NOTICEABLE = 0.01
 """The user is warned if the modes that are left out have this much of the mass."""
 
 _TOUCHING = 0.05  # of a mode's points, that are on its border with another if there is no barrier
+_TAIL = 4.5  # standard deviations
 _UNSETTLED = 30.0  # nats, by which chains that have yet to fill their mode may underrate it
 _REMEMBERED = 0.3  # Earlier windows, and the draws' own length, make the rest negligible.
 
@@ -92,10 +94,13 @@ def divided(evaluate: Evaluator, state: State, recent: History) -> State | None:
     if (is_above := stuck_chains.halves(recent, len(state.points.value))) is None:
         return None
 
+    # A bend has been fitted to both groups. A field has not, and would be costly to find again.
+    kept = Composed(tuple(each for each in transport.layers if isinstance(each, Field)))
+
     def of(rows: Array) -> Mode:
-        positions, values, gradients = recent.model.at(rows)
-        fitted = affine_fit.fitted(transport.affine, positions, gradients, np.ones_like(values))
-        return Mode(Composed((fitted,)), 0)
+        u, values, gradients = kept.pull_back(recent.model.at(rows))
+        fitted = affine_fit.fitted(transport.affine, u, gradients, np.ones_like(values))
+        return Mode(kept.after(fitted), 0)
 
     return holding(evaluate, state._replace(epoch=state.epoch + 1), [of(is_above), of(~is_above)])
 
@@ -133,7 +138,9 @@ def distinct(
     # How often each mode's points could as well be in each other mode.
     even, shared = Mixture.of(state.maps, np.zeros(count)), np.zeros((count, count))
     owners = even.located(recent.model.position, state.rng(_PLACING).random(len(recent.modes)))
-    np.add.at(shared, (recent.modes, owners), 1)
+    # In the tails of all the maps, one or another must claim a point, and that says nothing.
+    is_inside = abs(even.pull_back(recent.model, owners).position).max(axis=1) < _TAIL
+    np.add.at(shared, (recent.modes, np.where(is_inside, owners, recent.modes)), 1)
     touches = shared > _TOUCHING * shared.sum(axis=1, keepdims=True) + 1
     least = surest + np.log(NEGLIGIBLE) - _UNSETTLED * (not is_ready)
     for index in np.argsort(doubts - log_masses):
