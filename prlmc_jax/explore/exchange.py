@@ -58,8 +58,8 @@ def exchanged(probe: Probe, best: Optimum) -> list[Optimum]:
         rates = (values[-_RECENT - 1 :][0] - values[-1]) / _RECENT
         is_left = (values[-1] - _HORIZON * rates < ceilings) | (len(values) <= _RECENT)
         is_left &= values[-1] > best.value - _MARGIN  # It has found a funnel after all.
-    rows = [i for i in descents.point.value.argsort() if descents.point.value[i] < ceilings[i]]
+    low = [i for i in descents.point.value.argsort() if descents.point.value[i] < ceilings[i]]
     return [
         Optimum(best.affine._replace(center=position), value, gradient, -float(value), False)
-        for position, value, gradient in map(descents.point.at, rows[:_MOST_FOUND])
+        for position, value, gradient in map(descents.point.at, low[:_MOST_FOUND])
     ]
