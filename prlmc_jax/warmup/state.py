@@ -23,7 +23,7 @@ from prlmc_jax.transport.base import Composed
 FIRST_WINDOW = 6  # rounds
 NEVER = 2**31 - 1
 # From this width more walkers no longer shorten warm-up, and so many midpoints do the most.
-_WIDE, _WIDE_MIDPOINTS = 1024, 4
+WIDE, _WIDE_MIDPOINTS = 1024, 4
 
 
 class Phase(enum.IntEnum):
@@ -63,7 +63,7 @@ class Plan:
     def of(cls, split: tuple[int, int], choice: Choice, given_midpoints: int | None) -> "Plan":
         if choice is Choice.PICARD or given_midpoints is not None:
             return cls(*split, choice, warms_with_window=True)
-        if split[0] >= _WIDE and split[0] % _WIDE_MIDPOINTS == 0:
+        if split[0] >= WIDE and split[0] % _WIDE_MIDPOINTS == 0:
             return cls(split[0], _WIDE_MIDPOINTS, choice, warms_with_window=True)
         return cls(*split, choice)
 
