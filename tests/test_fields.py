@@ -121,7 +121,8 @@ def test_numpyros_mcmc_gets_the_field(chain_method):
 def test_a_short_walk_is_given_a_field_and_has_both_lower_tails():
     target = fields.gappy_walk()
     start = target.random_start(0)
-    result = prlmc_jax.sample(KEY, target.logdensity, start, args=target.args, num_draws=4000)
+    # Under some maps, chains enter the far arm below only once in 10,000 draws or more.
+    result = prlmc_jax.sample(KEY, target.logdensity, start, args=target.args, num_draws=16_000)
     assert "latent field" in result.bends()[0]
     mean, sd = target.reference()
     # The log of a scale that may be zero has an exponential tail, and no more than its kurtosis.
