@@ -57,6 +57,8 @@ class JaxTarget:
         self.accelerator = None if is_host or batching.spans_hosts else batching.uploaded
         # A division that the user has asked for stands, and their callbacks get no threads.
         is_free = is_host and batching == Batching() and not programs.callbacks(potential)
+        # Batched LAPACK waits for XLA's threads, which other chunks could all be holding.
+        is_free = is_free and not programs.calls_a_library(potential)
         self._num_chunks = _num_chunks(len(like), work) if is_free else 1
         self._fill_chunks = pool.mapper()
 

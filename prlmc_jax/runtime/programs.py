@@ -83,15 +83,22 @@ def call(fn: Callable[..., Any], staged: Partial, *args: Any) -> Any:
 
 def callbacks(staged: Partial) -> list[Any]:
     """The equations that call Python for a result."""
+    equations = _equations(program_of(staged).jaxpr)
+    return [each for each in equations if each.primitive.name.endswith("callback") and each.outvars]
 
-    def within(jaxpr: Jaxpr) -> Iterator[Any]:
-        for equation in jaxpr.eqns:
-            if equation.primitive.name.endswith("callback") and equation.outvars:
-                yield equation
-            for inner in jaxprs_in_params(equation.params):
-                yield from within(inner)
 
-    return list(within(program_of(staged).jaxpr))
+def calls_a_library(staged: Partial) -> bool:
+    """Whether it calls LAPACK, or other code that XLA has not compiled."""
+    names = {name.removesuffix("_p") for name in dir(lax.linalg) if name.endswith("_p")}
+    used = {each.primitive.name for each in _equations(program_of(staged).jaxpr)}
+    return not used.isdisjoint({*names, "fft", "ffi_call"})
+
+
+def _equations(jaxpr: Jaxpr) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from _equations(inner)
 
 
 def _work(jaxpr: Jaxpr, counts_inputs: bool) -> int:

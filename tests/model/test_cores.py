@@ -44,3 +44,13 @@ def test_cores_share_a_round_and_change_no_draw(is_wide):
         assert (len(seen) > 1) == (cores > 1)
     np.testing.assert_array_equal(draws[1], draws[3])
     assert_moments(draws[3], Y.reshape(-1, 4).mean(axis=0), 0.01)
+
+
+def test_a_density_with_a_factorisation_stays_on_one_thread():
+    def with_cholesky(means, groups, y):
+        root = jnp.linalg.cholesky(jnp.eye(4) + jnp.outer(means, means))
+        return group_means(means, groups, y) - jnp.log(jnp.diag(root)).sum()
+
+    with threads_that_evaluate() as seen:
+        prlmc_jax.sample(KEY, with_cholesky, np.zeros(4), args=(GROUPS, Y), num_draws=20, cores=3)
+    assert len(seen) == 1

@@ -99,3 +99,24 @@ def test_a_hurdle_negative_binomial_is_sampled():
     weights *= np.prod([law.pmf(count) / law.sf(0) for count in counts[2:]], axis=0)
     assert_moments(posterior["Intercept"], *moments(level, weights))
     assert_moments(posterior["alpha"], *moments(alpha, weights))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_hurdle_gamma_on_unscaled_incomes_is_sampled_from_any_start(seed):
+    """At a random start the log density is finite, but can be as low as -1e62."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"income": rng.normal(5e4, 1.5e4, 300), "age": rng.uniform(20, 70, 300)})
+    means = np.exp(3 + 2e-5 * data["income"] - 0.01 * data["age"])
+    data["spent"] = rng.gamma(4, means / 4) * (rng.random(300) < 0.7)
+    model = bambi.Model("spent ~ income + age", data, family="hurdle_gamma")
+    posterior = prlmc_jax.pymc.sample(500, model=model, random_seed=seed).posterior
+
+    # The maximum likelihood by Fisher scoring, which is near the mean with so many rows.
+    buyers = data[data["spent"] > 0]
+    design, y = np.column_stack([np.ones(len(buyers)), buyers[["income", "age"]]]), buyers["spent"]
+    best = np.linalg.lstsq(design, np.log(y))[0]
+    for _ in range(20):
+        best += np.linalg.lstsq(design, y / np.exp(design @ best) - 1)[0]
+    sds = np.sqrt(np.diag(np.linalg.inv(4 * design.T @ design)))
+    found = [posterior[name].mean().item() for name in ("Intercept", "income", "age")]
+    np.testing.assert_array_less(abs(found - best), sds / 2)
