@@ -21,6 +21,9 @@ ATTRIBUTES = {"inference_library": "prlmc_jax"}
 _Arrays = Mapping[str, np.ndarray]
 _Group = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
+# A larger variable is shared with the result, and so is read-only, to save memory.
+_LARGEST_COPIED = 2**25  # numbers
+
 
 def convert(
     record: Record,
@@ -126,9 +129,10 @@ def _dataset(group: _Group, labels: Mapping[str, Any]) -> Any:
 
 
 def _portable(leaf: Any) -> np.ndarray:
-    """A copy on the host. Neither ArviZ's statistics nor netCDF handle 16-bit floats."""
+    """An array on the host. Neither ArviZ's statistics nor netCDF handle 16-bit floats."""
     is_short = jnp.issubdtype(leaf.dtype, np.floating) and leaf.dtype.itemsize < 4
-    return np.array(leaf, np.float32 if is_short else None)
+    copy = True if np.size(leaf) < _LARGEST_COPIED else None
+    return np.array(leaf, np.float32 if is_short else None, copy=copy)
 
 
 def _mapping(name: str, value: Mapping[str, Any] | None) -> Mapping[str, Any]:
