@@ -142,9 +142,8 @@ class Search:
         same = [i for i, each in enumerate(self.optima) if basins.is_same(each, found)]
         if same and not best.is_measured:
             self.optima[same[0]] = min(self.optima[same[0]], found, key=lambda each: each.value)
-        elif (
-            not found.is_peak
-        ):  # It may be the neck of a known mode, and counts only if it is better.
+        elif not found.is_peak:
+            # It may be the neck of a known mode, and counts only if it is better.
             self.optima = [found] if found.is_measured and found.lead(best) > 0.5 else self.optima
             self.has_met_funnel |= found.lead(best) > np.log(NEGLIGIBLE)
         elif same:

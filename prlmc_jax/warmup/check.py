@@ -70,8 +70,10 @@ def other_modes(
     optima = [each for each in search.optima if each is not home]
     mirrored = (searched_from(center).best for center in _mirrors(free, home, leverages))
     optima += [each for each in mirrored if abs(each.lead(home)) < -np.log(NEGLIGIBLE)]
-    for traded in exchanged(free, home) if search.num_labels == 1 and not search.is_ridge else ():
-        optima += [] if any(basins.is_same(traded, each) for each in optima) else [traded]
+    if search.num_labels == 1 and not search.is_ridge:
+        for traded in exchanged(free, home):
+            if not any(basins.is_same(traded, each) for each in optima):
+                optima.append(traded)
     optima = sorted((x for x in optima if is_news(held, x.affine.center)), key=lambda x: x.value)
     if not optima:
         return search, []

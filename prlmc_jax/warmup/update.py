@@ -103,7 +103,8 @@ def _updated(evaluate: Evaluator, before: State) -> State:
         hottest=(direction / np.linalg.norm(direction)).astype(state.tuning.hottest.dtype),
     )
     is_settled = _is_settled(before, max(fit.change for fit in fits))
-    is_settled &= not (state.tuning.may_jump and len(recent.modes)) or modes.have_mixed(recent)
+    if state.tuning.may_jump and len(recent.modes):
+        is_settled &= modes.have_mixed(recent)
     if is_moved:
         return state._replace(epoch=state.epoch + 1).warming(_next_length(before, is_on_trial=True))
 
