@@ -23,7 +23,7 @@ class Leader:
     accelerator = None
 
     def __init__(self, target: Target, batching: Batching) -> None:
-        self._target, self._batching = target, batching
+        self._target, self._batching, self.work = target, batching, target.work
 
     @property
     def can_widen(self) -> bool:

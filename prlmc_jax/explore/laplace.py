@@ -27,12 +27,12 @@ _MOST_HESSIANS, _MOST_STEPS = 40, 12
 _MOST_IDLE = 12  # Hessians at one place: enough for a flat direction to run away
 _FEWEST_TRIALS = 16  # along a line
 _AT_MODE = 0.3  # A gradient in the map's coordinates is the distance to the mode, in sds.
+_SURELY = 0.03  # Along a curved ridge, a map from elsewhere shows little more slope than this.
 # Down a neck the density rises while the mass hardly changes, and its estimate is rough. So each
 # nat of density counts as this much less mass, at an optimum that is no peak.
 _DEPTH = 0.2
 _REACH = 1.65  # A Hessian that changes no width by more than this factor confirms the map.
-_RETREAT = 1.5  # a step in the user's units, in which a log scale is of order one
-_MOST_RETREATS = 10
+_CHEAP_HESSIAN = 3  # rounds. With a dearer one, a climb ends at its first setback, not its second.
 _FEW_HESSIAN_ROUNDS = 8
 
 
@@ -50,6 +50,11 @@ class Optimum(NamedTuple):
     def is_measured(self) -> bool:
         """Whether its map is from a Hessian of its own."""
         return isinstance(self.affine, Affine)
+
+    @property
+    def is_doubtful(self) -> bool:
+        """Whether it may be only a place on a ridge, that a descent was slow to leave."""
+        return not (self.is_peak and (self.is_measured or self.is_sure))
 
     def peak(self) -> tuple[Array, Array]:
         """The position and the potential after one more step of Newton's, if that is short."""
@@ -71,10 +76,12 @@ def climb(
     The `others` descend in the same rounds, and the climb takes over from one that is far ahead.
     """
     if isinstance(affine, Tangent):  # Its shape is known, so the highest point is the best.
-        point, others = _descend(probe, affine, point, others, _MOST_STEPS)
+        point, others = _descend(probe, affine, point, others, _MOST_STEPS, _SURELY)
         there, mass = affine._replace(center=point.position), -float(point.value)
-        return Optimum(there, *point[1:], mass, _is_at_mode(affine, point)), others
+        verdicts = _is_at_mode(affine, point), _is_at_mode(affine, point, _SURELY)
+        return Optimum(there, *point[1:], mass, *verdicts), others
     best, setbacks, idle = None, 0, 0
+    patience = 2 if hessian.num_rounds(affine, probe) <= _CHEAP_HESSIAN else 1
     for count in range(_MOST_HESSIANS):
         if count:
             # L-BFGS may take twice the rounds of a Hessian, by when a new one is worth its cost.
@@ -92,7 +99,9 @@ def climb(
             best, setbacks = found._replace(is_peak=found.is_peak or idle > 0), 0
         else:
             setbacks += 1
-        is_futile = setbacks >= 2 or idle >= _MOST_IDLE or has_run_away(affine.scale, point.value)
+        is_futile = (
+            setbacks >= patience or idle >= _MOST_IDLE or has_run_away(affine.scale, point.value)
+        )
         if is_futile or (found.is_peak and is_still):
             break
     assert best is not None
@@ -113,47 +122,25 @@ def measured_at(probe: Probe, optimum: Optimum) -> Affine:
     return affine
 
 
-def retreat(probe: Probe, optimum: Optimum) -> Optimum:
-    """From an optimum that is no peak, step against Newton's direction while the mass holds up.
-
-    Down a funnel's neck the mass hardly changes, and a climb may have gone far. Chains go in much
-    more readily than they come out.
-    """
-    if optimum.is_peak or has_run_away(optimum.affine.scale, optimum.value):
-        return optimum
-    most = optimum.affine.log_scale() - optimum.value
-    for _ in range(_MOST_RETREATS):
-        # Deep in a neck the Hessian is rough, so its scale is also tried by itself.
-        uphill = optimum.affine.metric(optimum.gradient)
-        moves = np.array([uphill, uphill * (abs(uphill) == abs(uphill).max())])
-        moves *= _RETREAT / abs(moves).max(axis=1, keepdims=True)
-        points = probe(np.nan_to_num(optimum.affine.center + moves))
-        point = points.at(np.where(points.is_finite(), points.value, np.inf).argmin())
-        if not point.is_finite():
-            break
-        found, _ = _measured(probe, optimum.affine, point, 0 * uphill)
-        # On the way out widths grow further than a probe has reached, and must count in full.
-        if not found.affine.log_scale() - found.value > most - 1:
-            break
-        optimum = found._replace(is_peak=False, mass=max(found.mass, optimum.mass))
-        most = max(most, found.affine.log_scale() - found.value)
-    return optimum
-
-
 def has_run_away(widths: Array, values: Array) -> bool:
     """Whether a map has grown so wide, or the potential so low, that the target is improper."""
     return bool(not widths.max() <= 1e15 or values.min() < -1e30)
 
 
 def _descend(
-    probe: Probe, affine: Affine | Tangent, point: Point, others: Descents, most_rounds: int
+    probe: Probe,
+    affine: Affine | Tangent,
+    point: Point,
+    others: Descents,
+    most_rounds: int,
+    within: float = _AT_MODE,
 ) -> tuple[Point, Descents]:
     """L-BFGS from Newton's step, with many trials along each line."""
     own = Descents.starting(point.at(None), np.nan_to_num(-affine.metric(point.gradient))[None])
     rounds = probe.rounds_for(_FEWEST_TRIALS + len(others.idle))
     count = rounds * probe.width - len(others.idle)
     for _ in range(max(most_rounds // rounds, 2)):
-        if _is_at_mode(affine, point):
+        if _is_at_mode(affine, point, within):
             break
         found = probe(np.vstack([own.trials(count)[0], others.trials(1)[:, 0]]))
         own = own.tell(found.at(np.s_[:count]), affine.metric)
@@ -164,9 +151,9 @@ def _descend(
     return point, others
 
 
-def _is_at_mode(affine: Affine | Tangent, point: Point) -> bool:
+def _is_at_mode(affine: Affine | Tangent, point: Point, within: float = _AT_MODE) -> bool:
     slope = affine.gradient(point.gradient)
-    return bool(abs(slope).max() < _AT_MODE and slope @ slope < 2 + len(slope) / 500)
+    return bool(abs(slope).max() < within and slope @ slope < 2 + len(slope) / 500)
 
 
 def _measured(probe: Probe, guess: Affine, point: Point, slope: Array) -> tuple[Optimum, bool]:

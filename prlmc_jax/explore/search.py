@@ -27,6 +27,7 @@ _MOST_STEPS = 40  # what ODE and hidden Markov models need. A funnel has no end.
 _MARGIN = 12  # nats, and one more for each coordinate, above which a peak has too little mass
 # A descent is dropped if so many steps at its latest rate would not bring it within that margin.
 _HORIZON, _RECENT = 12, 3
+_MOST_EVENED = 4  # optima, the latest
 _SPARE_CLIMBS = 3  # that may find no mode
 # Once there is a second peak, so many sweeps must find no new mode, or one for each that is known.
 _PATIENCE, _MOST_SWEEPS = 3, 16
@@ -57,7 +58,8 @@ class Search:
         weights = self._weights()
         is_full = self._num_modes() >= _MOST_OPTIMA and weights[-4:].sum() > 10 * NEGLIGIBLE
         # Against a wall or a jump a climb can stop anywhere, and that is no mode.
-        count = sum(each.is_sure for each in itertools.compress(self.optima, weights >= NEGLIGIBLE))
+        heavy = itertools.compress(self.optima, weights >= NEGLIGIBLE)
+        count = sum(each.is_sure and each.is_measured for each in heavy)
         return is_full or (2 * count >= MOST_MODES and self._spare_climbs <= -_SPARE_CLIMBS)
 
     def look_around(self) -> None:
@@ -73,6 +75,7 @@ class Search:
             points = Point.joined([dips.at(np.s_[: count // 2]), points.at(np.s_[: count // 2])])
             groups = [self._descents, sweep.towards_modes(best, points)]
             groups += [sweep.displaced(self._probe, best, max(count // 2, 3))] if size > 8 else []
+            groups += sweep.evened(self._probe, self.optima[-_MOST_EVENED:], best)
             self._descents = Descents.joined(groups)
             self._follow()
             idle = 0 if self._num_modes() > before or self.best.lead(best) > 1 else idle + 1
@@ -154,7 +157,7 @@ class Search:
             self.optima.append(found)
             if found.lead(best) > -np.log(NEGLIGIBLE):  # The search has only now begun.
                 self.optima, self._spare_climbs = self.optima[-MOST_MODES:], _SPARE_CLIMBS
-            if found.lead(best) > np.log(NEGLIGIBLE):
+            if found.lead(best) > np.log(NEGLIGIBLE) and not found.is_doubtful:
                 return
         self._spare_climbs -= 1
 
@@ -188,7 +191,8 @@ class Search:
         return values < self.best.value + margin
 
     def _num_modes(self) -> int:
-        return int((self._weights() >= NEGLIGIBLE).sum())
+        heavy = itertools.compress(self.optima, self._weights() >= NEGLIGIBLE)
+        return sum(not each.is_doubtful for each in heavy)
 
     def _weights(self) -> Array:
         masses = np.array([optimum.mass for optimum in self.optima])

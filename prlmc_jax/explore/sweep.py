@@ -1,9 +1,11 @@
 """Sweep for points at which the density is not what the known modes would make it."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from prlmc_jax.explore import basins
 from prlmc_jax.explore.laplace import Optimum
@@ -18,6 +20,7 @@ _WIDENING, _MOST_WIDENINGS = 2.2, 3
 _PLAUSIBLE = 25.0  # nats above the best mode, and one more for each coordinate
 _HELD_STEPS = 2
 _NEARLY_LONE, _MOST_LINES, _NUM_SCANNED = 2, 2, 128
+_NEIGHBOURS, _UNLIKE = 7, 6.0  # The second is in median deviations, so about four sds.
 _FEW = 8  # In up to so many coordinates a lattice leaves smaller gaps than chance does.
 
 
@@ -126,6 +129,24 @@ def displaced(probe: Probe, best: Optimum, count: int) -> Descents:
         found = probe(np.concatenate(descents.trials(max(probe.width // count, 1))))
         descents = descents.tell(found, metric)
     return towards_modes(best, descents.point)
+
+
+def evened(probe: Probe, optima: Sequence[Optimum], best: Optimum) -> list[Descents]:
+    """Descents from rival optima, whose odd coordinates are first made like their neighbours.
+
+    Where every group of a hierarchy has two basins, a descent leaves a few groups in the wrong one.
+    Their effects lie side by side, or in two or three columns.
+    """
+    if len(optima) < 2 or len(best.gradient) < 4 * _NEIGHBOURS:
+        return []
+    rows = []
+    for center, stride in itertools.product((x.affine.center for x in optima), (1, 2, 3)):
+        footprint = np.arange((_NEIGHBOURS - 1) * stride + 1) % stride == 0
+        usual = median_filter(center, footprint=footprint, mode="mirror")
+        spread = median_filter(abs(center - usual), 3 * _NEIGHBOURS, mode="mirror")
+        rows.append(np.where(abs(center - usual) > _UNLIKE * spread, usual, center))
+    points = probe(np.array(rows))
+    return [towards_modes(best, points.at(points.is_finite()))]
 
 
 def towards_modes(best: Optimum, points: Point) -> Descents:

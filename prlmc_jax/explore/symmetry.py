@@ -17,6 +17,7 @@ _SAME = 0.25  # standard deviations within which a coordinate has one value
 _APART = 6.0  # and beyond which chains do not wander from one labelling into the next
 _NUM_TRIED = 4  # draws on which a relabelling is tried
 _RIDGE_STEPS = 24
+_BLOCK = 12  # coordinates that have all moved by as many places, which is no chance
 
 
 def ties(values: Array, depth: Array) -> Array:
@@ -34,6 +35,8 @@ def relabellings(probe: Probe, best: Optimum, positions: Array, values: Array) -
     tolerance = _SAME * best.affine.scale
     differs = abs(positions - peak) > 2 * tolerance
     sources = np.where(differs, _sources(peak, tolerance, positions), np.arange(len(peak)))
+    for row in np.flatnonzero(ties(values, depth)):
+        sources[row] = _by_blocks(peak, tolerance, positions[row], sources[row])
     kinds = True, sources >= 0, abs(positions + peak) < tolerance
     changed, swapped, mirrored = ((differs & kind).sum(axis=1) for kind in kinds)
     # Among many coordinates, the negative of each may equal some other by chance.
@@ -45,12 +48,13 @@ def relabellings(probe: Probe, best: Optimum, positions: Array, values: Array) -
 
     moves, pairs = best.affine.displacement(probe.uniform(_NUM_TRIED, peak)), []
     for row in rows:
-        is_moved = np.isin(np.arange(len(peak)), sources[row][differs[row]])
+        is_moved = np.isin(np.arange(len(peak)), sources[row][sources[row] != np.arange(len(peak))])
         drawn = peak + moves * is_moved
         pairs += [drawn, np.where(sources[row] >= 0, drawn[:, sources[row]], positions[row])]
     before, after = probe(np.vstack(pairs)).value.reshape(len(rows), 2, -1).swapaxes(0, 1)
     # Coordinates with no source are only near their peak, which shows in a draw's density.
-    slack = np.where((sources[rows] < 0).any(axis=1), 5 * _TIE, _TIE / 5)[:, None]
+    is_rough = (sources[rows] < 0).any(axis=1, keepdims=True)
+    slack = np.where(is_rough, 5 * _TIE + abs(before - depth) / 50, _TIE / 5)
     holds = (abs(after - before) < slack + rounding(depth)).all(axis=1)
     return {row: sources[row] for row in rows[holds]}
 
@@ -84,3 +88,19 @@ def _sources(peak: Array, tolerance: Array, positions: Array) -> Array:
     order = np.argsort(peak)
     nearest = order[np.searchsorted((peak[order[1:]] + peak[order[:-1]]) / 2, positions)]
     return np.where(abs(positions - peak[nearest]) < tolerance[nearest], nearest, -1)
+
+
+def _by_blocks(peak: Array, tolerance: Array, position: Array, sources: Array) -> Array:
+    """Better sources for large components, in which many numbers are near each other by chance.
+
+    Such a component moves whole, so the true sources agree on how far it has moved.
+    """
+    own = np.arange(len(peak))
+    shifts, votes = np.unique(
+        (sources - own)[(sources >= 0) & (sources != own)], return_counts=True
+    )
+    if not len(common := shifts[votes >= max(_BLOCK, votes.max(initial=0) / 4)]):
+        return sources
+    tried = (own + np.append(common, 0)[:, None]) % len(peak)
+    misses = abs(position - peak[tried]) / tolerance[tried]
+    return np.where(misses.min(axis=0) < 1, tried[misses.argmin(axis=0), own], -1)

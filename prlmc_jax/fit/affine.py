@@ -18,6 +18,7 @@ from prlmc_jax.transport.affine import (
 
 # A map that is fitted from nothing reaches only this far beyond its points.
 _WIDEST_ANEW = 1.5
+_FEW = 32  # coordinates, whose whole covariance the shortest window shows well
 
 
 def fisher_factor(
@@ -52,19 +53,19 @@ def refit(
 ) -> Fit:
     """The map that fits weighted points and gradients, which are given in `affine`.
 
-    `ridge` is the weight of that map, against 1 for the points.
+    They come chain by chain. `ridge` is the weight of that map, against 1 for the points.
     """
     weights = without_outliers(weights, gradients)
     (x, x_mean), (gradients, gradient_mean) = centred(x, weights), centred(gradients, weights)
     if affine.is_dense:
-        factor = fisher_factor(x, gradients, ridge, widest)
+        factor = _dense_factor(x, gradients, ridge, widest)
         fitted = dense_times(affine, factor)
         growth = np.linalg.norm(factor, axis=1)
     else:
-        # Half of the samples propose directions and the other half judge them, or noise would win.
-        proposed = np.concatenate([_main_axes(x[::2]), _main_axes(gradients[::2])])
+        half = len(x) // 2  # as in `_dense_factor`
+        proposed = np.concatenate([_main_axes(x[:half]), _main_axes(gradients[:half])])
         columns = subspace(affine, proposed)
-        judges = dot(x[1::2], columns), dot(gradients[1::2], columns)
+        judges = dot(x[half:], columns), dot(gradients[half:], columns)
         factor = fisher_factor(*judges, ridge, widest)
         fitted = rescaled(low_rank_times(affine, columns, factor, np.inf), x, gradients, ridge)
         growth = fitted.scale / affine.scale
@@ -79,12 +80,11 @@ def fitted(like: Affine, positions: Array, gradients: Array, weights: Array) -> 
     """A map for weighted points in new coordinates. Only a basis is taken from `like`."""
     weights = weights / weights.sum()
     rows, center = centred(positions, weights)
-    spreads = (np.linalg.norm(part, axis=0) for part in (rows, centred(gradients, weights)[0]))
-    affine = Affine(
-        center, np.sqrt(next(spreads) / next(spreads)), like.basis, np.ones_like(like.stretch)
-    )
+    spread, steepness = (np.linalg.norm(x, axis=0) for x in (rows, centred(gradients, weights)[0]))
+    affine = Affine(center, np.sqrt(spread / steepness), like.basis, np.ones_like(like.stretch))
     x, gradients = affine.coordinates(positions), affine.gradient(gradients)
-    return refit(affine, x, gradients, weights, 1e-3, _WIDEST_ANEW).affine
+    affine = refit(affine, x, gradients, weights, 1e-3, np.inf).affine
+    return affine._replace(scale=np.minimum(affine.scale, _WIDEST_ANEW * spread))
 
 
 def centred(rows: Array, weights: Array) -> tuple[Array, Array]:
@@ -99,6 +99,22 @@ def without_outliers(weights: Array, gradients: Array) -> Array:
     typical = np.exp(dot(weights, np.log(squares + 1)) / np.maximum(weights.sum(), 1e-30))
     weights = weights * np.minimum(1, 10 * typical / (squares + 1))
     return weights / np.maximum(weights.sum(), 1e-30)
+
+
+def _dense_factor(x: Array, gradients: Array, ridge: Array | float, widest: Array | float) -> Array:
+    """Half of the samples propose the axes and the other half measure them, or noise would win."""
+    if x.shape[1] <= _FEW:
+        return fisher_factor(x, gradients, ridge, widest)
+
+    def widths(x: Array, gradients: Array) -> Array:
+        spread, steepness = (linalg.squares(part) + ridge for part in (x, gradients))
+        return np.minimum((spread / steepness) ** 0.25, widest * spread**0.5).astype(x.dtype)
+
+    own, half = widths(x, gradients), len(x) // 2
+    x, gradients = x * (2**0.5 / own), gradients * (2**0.5 * own)
+    factor = fisher_factor(x[:half], gradients[:half], ridge)
+    axes = linalg.eigh(dot(factor, factor.T))[1]
+    return own[:, None] * axes * widths(dot(x[half:], axes), dot(gradients[half:], axes))
 
 
 def _main_axes(rows: Array) -> Array:

@@ -38,14 +38,9 @@ class Pace(NamedTuple):
     """How well the chains of a mode are doing."""
 
     step_size: float  # that the last window would have allowed
-    friction: float
+    correlation_time: float  # in rounds, of the slowest parameter; 0 if it is not known yet
     is_exact: bool
     age: int
-
-    @property
-    def efficiency(self) -> float:
-        """About the share of an independent draw that a chain gains in a round."""
-        return self.step_size * self.friction
 
 
 class Fit(Protocol):
@@ -58,7 +53,7 @@ class Fit(Protocol):
     def entries(self, contest: "Contest") -> Iterator[Entry]:
         """Each is judged before the next is asked for."""
 
-    def next_age(self, age: int) -> int:
+    def next_age(self, contest: "Contest", has_won: bool) -> int:
         """When to try again."""
 
 
@@ -68,6 +63,7 @@ class Contest:
 
     present: Composed
     history: History
+    pace: Pace
     evaluate: Evaluator
     rng: np.random.Generator
     winner: Entry | None = None

@@ -51,7 +51,7 @@ class HostDensity:
 class HostModel:
     """A `HostDensity` with its arguments. It takes any width, so it is its own `Target`."""
 
-    accelerator, can_widen, batching = None, False, Batching()
+    accelerator, can_widen, work, batching = None, False, 0, Batching()
 
     def __init__(
         self,

@@ -20,7 +20,7 @@ from prlmc_jax.model import widening
 from prlmc_jax.model.batching import Batching
 from prlmc_jax.model.point import Point
 from prlmc_jax.model.target import recorded
-from prlmc_jax.runtime import callbacks
+from prlmc_jax.runtime import callbacks, programs
 from prlmc_jax.runtime.arrays import Array, own_rules
 
 
@@ -37,8 +37,8 @@ class _Client:
 
     accelerator = None
 
-    def __init__(self, can_widen: bool, dtype: Any) -> None:
-        self.can_widen, self._dtype = can_widen, dtype
+    def __init__(self, can_widen: bool, work: int, dtype: Any) -> None:
+        self.can_widen, self.work, self._dtype = can_widen, work, dtype
         self.orders: queue.SimpleQueue[tuple[_Order, Any, Any]] = queue.SimpleQueue()
         self.answers: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self.outcome: Any = None
@@ -84,12 +84,13 @@ def served(
         itertools.count(),
     )
     can_widen = widening.is_possible(potential, positions, batching.device)
+    cost = programs.program_of(potential).work.read
 
     def exchange(order: Any, number: Any, answers: Any, inputs: Any) -> Any:
         if order == _Order.END:  # Others in its batch go on.
             return order, number, 0, 0
         if order == _Order.BEGIN:
-            number, client = next(numbers), _Client(can_widen, positions.dtype)
+            number, client = next(numbers), _Client(can_widen, cost, positions.dtype)
             clients[number] = client
             threading.Thread(target=client.run, args=(fn, inputs), daemon=True).start()
         else:

@@ -31,6 +31,10 @@ class Target(Protocol):
     def can_widen(self) -> bool:
         """Whether the model has 32 bits, and `evaluate` may be given positions of 64."""
 
+    @property
+    def work(self) -> int:
+        """About how many numbers one value of the density handles, or 0 if that is unknown."""
+
     def evaluate(self, positions: Array) -> Point:
         """The potential and its gradient, in the type of the positions."""
 
@@ -53,6 +57,7 @@ class JaxTarget:
         self._potential, self._recorder = batching.uploaded((potential, recorder))
         self._batching, self._like = batching.safe_for(potential), like
         work, is_host = programs.program_of(potential).work, batching.device.platform == _HOST
+        self.work = work.read
         self._options = compiling.options(batching.device, work.computed)
         self.accelerator = None if is_host or batching.spans_hosts else batching.uploaded
         # A division that the user has asked for stands, and their callbacks get no threads.

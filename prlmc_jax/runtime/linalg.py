@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.sparse import csr_array
 
 from prlmc_jax.runtime.arrays import Array
 
@@ -24,6 +25,12 @@ def inner(a: Array, b: Array) -> Any:
 def squares(rows: Array) -> Array:
     """The sum of the squares in each column, with no copy of a large matrix."""
     return np.einsum("ij,ij->j", rows, rows)
+
+
+def sums_by(groups: Array, rows: Array, count: int) -> Array:
+    """For each of `count` groups, the sum of its rows."""
+    places = groups, np.arange(len(groups))
+    return csr_array((np.ones(len(groups), rows.dtype), places), (count, len(groups))) @ rows
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:

@@ -59,8 +59,10 @@ class WalkerKernel:
         has_stepped, targets = verdict.is_over & is_moving, modes
         if len(tuning.step_sizes) > 1:  # After each step, a mode is drawn to try a jump to.
             modes = xp.where(verdict.is_accepted, state.targets, modes)
-            drawn = tuning.mixture.chosen(uniform_from(normals[:, 0]))
-            targets = xp.where(tuning.may_jump & has_stepped, drawn, modes)
+            # That ends a walker's flight, so with short steps it is done once in a unit of time.
+            uniform = uniform_from(normals[:, 0]) / xp.minimum(tuning.step_size, 1)
+            is_due = tuning.may_jump & has_stepped & (uniform < 1)
+            targets = xp.where(is_due, tuning.mixture.chosen(uniform), modes)
         steps = tuning.step_sizes[modes]
         walkers = ghmc.refreshed(walkers, verdict.is_over, steps, tuning.friction, normals[:, 1:])
         walkers = walkers._replace(duration=walkers.duration * (targets == modes))

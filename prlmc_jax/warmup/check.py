@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from prlmc_jax.explore import basins, laplace
+from prlmc_jax.explore import basins, laplace, variational
 from prlmc_jax.explore.exchange import exchanged
 from prlmc_jax.explore.laplace import Optimum
 from prlmc_jax.explore.probe import Probe
@@ -34,6 +34,7 @@ _MOST_TRIED = 3  # scales, that may have another sign
 _FITTING = 0.5  # the spread of log weights that moving a map may add, if no other is to be tried
 _SLOPING = 5.0  # and that at which a place with no peak is only on the way to some mode
 _DOUBT = 3.0  # standard deviations of the log weights, by which a mode may be underrated
+_REACH = 2.0  # nats of surprise, beyond any that the chains have met, that they will meet in time
 _LEAST_SHARE = 0.01  # that a mode is credited with, until its chains have measured it
 
 
@@ -41,6 +42,7 @@ class _Weighed(NamedTuple):
     transport: Composed
     log_mass: float
     doubt: float  # the spread of the log weights
+    heaviest: Point  # of its draws, as a row
 
     def may_count(self, others: Sequence["_Weighed"]) -> bool:
         most = self.log_mass + _DOUBT * self.doubt
@@ -87,10 +89,13 @@ def other_modes(
             best = max(best, _weighed(free, other), key=lambda each: each.log_mass - each.doubt)
             if not best.may_count(found):
                 break
-        is_basin = optimum.is_peak or best.doubt < usual.doubt + _SLOPING
+        is_basin = not optimum.is_doubtful or best.doubt < usual.doubt + _SLOPING
         found += [best] if is_basin and best.may_count(found) else []
         if not usual.may_count(found):  # The rest are better sought from there.
             break
+    reach = np.nanmax(_surprise(held, typical))
+    staying = _staying(free, held, found[1:])
+    found = [usual, *(x for x in staying if not _surprise(held, x.heaviest)[0] < reach + _REACH)]
     least = max(each.log_mass for each in found) + np.log(_LEAST_SHARE)
     others = (each for each in found[1:] if each.may_count(found))
     return search, [Mode(x.transport, max(x.log_mass, least) - usual.log_mass) for x in others]
@@ -99,6 +104,28 @@ def other_modes(
 def is_news(held: Sequence[Composed], position: Array) -> bool:
     """Whether it is outside the bulk of all these maps."""
     return not any(abs(base.inverse(x, position[None])[0]).max() < basins.JOINED for x in held)
+
+
+def _staying(probe: Probe, held: Sequence[Composed], found: list[_Weighed]) -> list[_Weighed]:
+    """Without those from which a variational fit slides into a known mode, as from its tail."""
+    plain = [each for each in found if len(each.transport.layers) == 1 and each.doubt > _FITTING]
+    kept = [each for each in found if not any(each is other for other in plain)]
+    guesses = [each.transport.affine for each in plain]
+    fits = variational.fitted(probe, guesses, is_wanted=lambda x: is_news(held, x)) if plain else []
+    for before, (affine, _) in zip(plain, fits, strict=True):
+        if is_news([*held, *(each.transport for each in kept)], affine.center):
+            after = _weighed(probe, Composed((affine,)))
+            kept.append(max(before, after, key=lambda each: each.log_mass - each.doubt))
+    return kept
+
+
+def _surprise(held: Sequence[Composed], points: Point) -> Array:
+    """The log of the density over that of the nearest map. Chains seldom go where it is high."""
+    ratios = []
+    for transport in held:
+        x, values, _ = transport.pull_back(points)
+        ratios.append(np.vecdot(x, x) / 2 - values + transport.log_scale())
+    return np.fmin.reduce(ratios)
 
 
 def _leverages(probe: Probe, tangent: Tangent) -> Array:
@@ -151,7 +178,9 @@ def _weighed(probe: Probe, transport: Composed) -> _Weighed:
     like = transport.affine.center
     x = probe.rng.standard_normal((_NUM_DRAWS, len(like))).astype(like.dtype)
     positions, memo = transport.forward(x)
-    logs = np.vecdot(x, x) / 2 - transport.pull_back(probe(positions), memo).value
+    logs = np.vecdot(x, x) / 2 - transport.pull_back(points := probe(positions), memo).value
     logs = np.nan_to_num(logs, nan=-1e30, neginf=-1e30).astype(float) + transport.log_scale()
     spread = np.subtract(*np.quantile(logs, [0.84, 0.5]))
-    return _Weighed(transport, scipy.special.logsumexp(logs), float(spread))
+    return _Weighed(
+        transport, scipy.special.logsumexp(logs), float(spread), points.at([logs.argmax()])
+    )

@@ -18,6 +18,8 @@ FITS: tuple[Fit, ...] = BendFit(), FieldFit()
 
 _REMEMBERED = 0.7  # the latest share of the run on which a nonlinear map is fitted
 _FEWEST_POINTS = 8
+_LIGHT = 0.05  # a mode's weight
+_STRAY = 6.0  # standard deviations
 
 
 class Refit(NamedTuple):
@@ -34,8 +36,11 @@ def refitted(state: State, index: int, recent: History, is_bounded: bool) -> Ref
     Gradients do not feel a bound, so there the map hugs the points.
     """
     transport, sums = state.maps[index], state.current
-    x, values, gradients = recent.seen.at(recent.modes == index)
-    if len(x) < _FEWEST_POINTS and not sums.exits:
+    # A chain that has strayed into another mode's basin must not drag this map over both.
+    is_stray = state.tuning.may_jump & (abs(recent.seen.position).max(axis=1) > _STRAY)
+    rows = np.flatnonzero((recent.modes == index) & ~is_stray)
+    x, values, gradients = recent.seen.at(rows[recent.chains[rows].argsort(stable=True)])
+    if _is_left_alone(state, index) or (len(x) < _FEWEST_POINTS and not sums.exits):
         return Refit(transport, 0, 1, np.nan)
     # The ridge is the weight of the present map, which after warm-up rests on earlier windows.
     # Chains that only ever leave the support spend no time in it, and still show it to be narrow.
@@ -71,24 +76,29 @@ def contested(evaluate: Evaluator, state: State, index: int, pace: Pace) -> Verd
     fits = (fit for fit in FITS if state.plan.may_use_field or fit.name != "field")
     names = {fit: f"{fit.name} {index}" for fit in fits if fit.is_worth_trying(present, pace)}
     names = {fit: name for fit, name in names.items() if _is_due(state, fit.name, name)}
-    if not names:
+    if not names or _is_left_alone(state, index):
         return Verdict(present, 1, {}, False)
     since = min((1 - _REMEMBERED) * state.age, state.age - state.window_length * 3 // 4)
     history = history.at((history.ages >= since) & (history.modes == index))
     capacity = histories.capacity(present.affine, state.kernel.num_chains)
     if not Contest.has_enough(history, len(present.affine.center), capacity):
         return Verdict(present, 1, {}, True)
-    contest = Contest(present, history, evaluate, state.rng(index))
+    contest = Contest(present, history, pace, evaluate, state.rng(index))
     for fit, name in names.items():
         gain, rounds = contest.gain, evaluate.rounds
         for entry in fit.entries(contest):
             contest.judge(entry)
-        due[name] = fit.next_age(state.age)
+        due[name] = fit.next_age(contest, contest.gain > gain)
         if evaluate.rounds > rounds and contest.gain == gain:  # The other modes are spared that.
             due[fit.name] = due[name]
     if contest.winner is None or (transport := contest.result()) is None:
         return Verdict(present, 1, due, False)
     return Verdict(transport, contest.gain, due, False, contest.winner.others)
+
+
+def _is_left_alone(state: State, index: int) -> bool:
+    """A light mode has a chain or two once they jump, and a fit to those would spoil its map."""
+    return bool(state.tuning.may_jump and state.tuning.mixture.weights[index] < _LIGHT)
 
 
 def _is_due(state: State, *names: str) -> bool:

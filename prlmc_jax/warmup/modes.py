@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.special
 
-from prlmc_jax.explore import basins, laplace
+from prlmc_jax.explore import basins, laplace, variational
 from prlmc_jax.explore.exchange import exchanged
+from prlmc_jax.explore.laplace import Optimum
 from prlmc_jax.explore.probe import Probe
 from prlmc_jax.explore.search import NEGLIGIBLE, Search
 from prlmc_jax.explore.starts import SMALLEST_HIERARCHY, first_round
@@ -29,10 +30,10 @@ from prlmc_jax.warmup.state import NEVER, Choice, State
 NOTICEABLE = 0.01
 """The user is warned if the modes that are left out have this much of the mass."""
 
-_TOUCHING = 0.05  # of a mode's points, that are on its border with another if there is no barrier
+_TOUCHING = 0.005  # of a mode's points, that are on its border with another if there is no barrier
 _TAIL = 4.5  # standard deviations
 _UNSETTLED = 30.0  # nats, by which chains that have yet to fill their mode may underrate it
-_REMEMBERED = 0.3  # Earlier windows, and the draws' own length, make the rest negligible.
+_SPREADING = 20  # rounds, before which chains from a Gaussian do not show a funnel
 
 CHECK = "check"
 _SEARCHING, _CHECKING, _PLACING = 100, 101, 102  # purposes of random numbers
@@ -52,12 +53,14 @@ def searched(evaluate: Evaluator, state: State) -> State:
     if may_use_field and is_series and (found := fields.if_sparse(evaluate, point.position[None])):
         return holding(evaluate, state, found)
     search.look_around()
-    optima = [laplace.retreat(probe, each) for each in search.optima]
+    optima = _at_their_mass(probe, search)
     # Laplace's approximation can be far off in a hierarchy, whether or not that has a peak.
-    is_sure = not search.has_met_funnel
+    is_sure = optima[0].is_peak and not search.has_met_funnel
     if is_sure and starts.shape[1] > SMALLEST_HIERARCHY:
-        is_sure = max(len(optima), len(starts)) == 1 and not exchanged(probe, search.best)
-    state = _noted(state, search)._replace(due={CHECK: NEVER if is_sure else 0})
+        has_rivals = len(optima) > 1 or (len(starts) > 1 and not state.are_starts_free)
+        is_sure = not has_rivals and not exchanged(probe, search.best)
+    due = NEVER if is_sure else state.age + _SPREADING * (not optima[0].is_peak)
+    state = _noted(state, search)._replace(due={CHECK: due})
     return holding(evaluate, state, [Mode(Composed((each.affine,)), each.mass) for each in optima])
 
 
@@ -125,7 +128,7 @@ def holding(evaluate: Evaluator, state: State, found: Sequence[Mode]) -> State:
         is_exact=np.array(len(transports) > 1 or not state.plan.warms_with_window),
         may_jump=np.array(False),
     )
-    due = {CHECK: state.due.get(CHECK, 0)}
+    due = {CHECK: 0} | _for_all_modes(state.due)
     state = state._replace(tuning=tuning, modes=modes, history=History.empty(centers[0]), due=due)
     return state._replace(points=_placed(evaluate, state)).warming()
 
@@ -151,19 +154,6 @@ def distinct(
     return kept
 
 
-def have_mixed(recent: History) -> bool:
-    """Whether a chain's mode at the end of a window says little of that at its beginning.
-
-    Until then the modes' shares are those that were guessed.
-    """
-    firsts, lasts = (
-        recent.modes[order][np.unique(recent.chains[order], return_index=True)[1]]
-        for order in (np.s_[:], np.s_[::-1])
-    )
-    chance = (firsts[:, None] == lasts).mean()
-    return bool((firsts == lasts).mean() - chance <= _REMEMBERED * (1 - chance) + 1 / len(firsts))
-
-
 def keeping(state: State, kept: list[int], log_masses: Array, may_jump: bool) -> State:
     """Deal the chains out among these modes: evenly, or by mass once they may jump."""
     mixture = Mixture.of([state.maps[index] for index in kept], log_masses[kept])
@@ -176,11 +166,27 @@ def keeping(state: State, kept: list[int], log_masses: Array, may_jump: bool) ->
     points = state.points.at(state.rng(_PLACING).permutation(rows))
     centers = np.array(list(map(base.center, mixture.maps)))
     modes = state.modes._replace(positions=centers, weights=shares[kept] / shares.sum())
-    due = {CHECK: state.due[CHECK]}
+    due = _for_all_modes(state.due)
     state = state._replace(points=points, modes=modes, history=History.empty(centers[0]), due=due)
     return state.tuned(
         mixture=mixture, step_sizes=state.tuning.step_sizes[kept], may_jump=np.bool_(may_jump)
     )
+
+
+def _at_their_mass(probe: Probe, search: Search) -> list[Optimum]:
+    """The optima, unless a lone one is not where the mass is, as in most hierarchies."""
+    best, size = search.best, len(search.best.gradient)
+    is_alone = sum(each.lead(best) > np.log(NEGLIGIBLE) for each in search.optima) == 1
+    if not is_alone or laplace.has_run_away(best.affine.scale, best.value):
+        return search.optima
+    if best.is_peak and (size <= SMALLEST_HIERARCHY or variational.is_fair(probe, best)):
+        return search.optima
+    return [variational.at_mass(probe, best)]
+
+
+def _for_all_modes(due: dict[str, int]) -> dict[str, int]:
+    """Without the entries that name a mode by its number, which is about to change."""
+    return {name: age for name, age in due.items() if not name[-1].isdigit()}
 
 
 def _probe(evaluate: Evaluator, state: State, purpose: int) -> Probe:

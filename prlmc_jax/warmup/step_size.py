@@ -11,7 +11,7 @@ from prlmc_jax.warmup.state import State
 
 # Few steps may be rejected, since tails are stiffer than the mean. But a step that is short for the
 # sake of many coordinates errs alike everywhere, and then its length is worth more.
-_REJECTIONS, _MOST_REJECTIONS, _MANY_COORDINATES = 0.08, 0.2, 16
+_REJECTIONS, _MOST_REJECTIONS, _MANY_COORDINATES = 0.08, 0.15, 16
 
 
 def factors(state: State, friction: float) -> Array:
@@ -32,7 +32,7 @@ def roughness(sums: Statistics) -> float:
 
 
 def _by_rejections(state: State) -> Array:
-    """They grow as the square of the step. A round that is spent on a finer path counts as one."""
+    """They grow as the cube of the step. A round that is spent on a finer path counts as one."""
     steps = state.tuning.step_sizes
     visits, losses = state.current.visits[: len(steps)], state.current.losses[: len(steps)]
     most = min(
@@ -42,7 +42,7 @@ def _by_rejections(state: State) -> Array:
     if state.plan.target_accept is not None:
         allowed = np.minimum(allowed, 1 - state.plan.target_accept)
     # No step, however short, avoids the rejections that rounding causes.
-    return np.nan_to_num(np.sqrt((allowed + state.round_off / 2) * visits / losses), nan=1)
+    return np.nan_to_num(np.cbrt((allowed + state.round_off / 2) * visits / losses), nan=1)
 
 
 def _by_bias(state: State, friction: float) -> float:

@@ -1,9 +1,9 @@
 """Which chains the history shows to be stuck, far from the mass or in a mode that has none."""
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from prlmc_jax.model.point import rounding
+from prlmc_jax.runtime import linalg
 from prlmc_jax.runtime.arrays import Array
 from prlmc_jax.sampler.history import History
 
@@ -20,12 +20,15 @@ def are_far_below(recent: History, num_chains: int) -> Array:
     counts, lowest = np.bincount(chains, minlength=num_chains), np.full(num_chains, np.inf)
     np.minimum.at(lowest, chains, values)
     usual = np.bincount(chains, values, num_chains) / counts
-    steepness = _sums(chains, gradients**2, num_chains) / counts[:, None]
+    steepness = linalg.sums_by(chains, gradients**2, num_chains) / counts[:, None]
     volume = -np.log(steepness + 0.01).sum(axis=1) / 2  # A plateau must not seem boundless.
     best = np.where(counts > 0, volume - usual, -np.inf).argmax()
     # On a Gaussian, the log densities of two chains differ by about the root of the size.
     margin = 8 + 4 * gradients.shape[1] ** 0.5 + rounding(values.dtype.type(usual[best]))
-    return (counts > 0) & (lowest - usual[best] > margin + np.maximum(volume - volume[best], 0))
+    # A chain that is still near the peak has less energy than is its due, and small gradients.
+    warmth = np.minimum(steepness, 1).sum(axis=1)
+    excuse = np.maximum(volume - volume[best], 0) + np.maximum(warmth - warmth[best], 0)
+    return (counts > 0) & (lowest - usual[best] > margin + excuse)
 
 
 def have_all_left(x: Array) -> bool:
@@ -39,7 +42,9 @@ def halves(recent: History, num_chains: int) -> Array | None:
     Chains that begin on a saddle fall into both of its basins.
     """
     positions, counts = recent.model.position, np.bincount(recent.chains, minlength=num_chains)
-    means = _sums(recent.chains, positions, num_chains)[counts > 0] / counts[counts > 0, None]
+    means = (
+        linalg.sums_by(recent.chains, positions, num_chains)[counts > 0] / counts[counts > 0, None]
+    )
     fewest = max(int(_SMALLEST_GROUP * len(means)), 3)
     if len(means) < 2 * fewest:
         return None
@@ -57,8 +62,3 @@ def sources(is_stuck: Array) -> Array:
     """For each chain, the one from whose position it goes on: itself, unless it is stuck."""
     index, healthy = np.arange(len(is_stuck)), np.flatnonzero(~is_stuck)
     return np.where(is_stuck, healthy[index % len(healthy)], index) if len(healthy) else index
-
-
-def _sums(chains: Array, rows: Array, num_chains: int) -> Array:
-    places = chains, np.arange(len(chains))
-    return csr_array((np.ones(len(chains), rows.dtype), places), (num_chains, len(chains))) @ rows

@@ -15,8 +15,8 @@ from prlmc_jax.sampler.history import History
 from prlmc_jax.sampler.tuning import LEAST_FRICTION, MOST_FRICTION
 from prlmc_jax.transport import base
 from prlmc_jax.transport.mixture import Mixture
-from prlmc_jax.warmup import maps, modes, precision, step_size, stuck_chains
-from prlmc_jax.warmup.state import Choice, Phase, State
+from prlmc_jax.warmup import maps, mixing, modes, precision, step_size, stuck_chains
+from prlmc_jax.warmup.state import NEVER, Choice, Phase, State
 
 LONGEST = 1000
 """Rounds after which draws are kept regardless, and their diagnostics can speak."""
@@ -24,6 +24,8 @@ LONGEST = 1000
 # The time that a chain needs to forget its start, and the least for all chains together.
 _SETTLING, _LEAST_EVIDENCE = 4.0, 64.0
 _CROSSING = 16.0  # No search feels a jump, so walkers begin with the wrong share on its far side.
+# Windows so much shorter than the correlation time add up to one, which is two e-foldings.
+_FORGETTING = 3.0
 _OFTEN = 100  # With a wall or a jump in one of this many steps, gradients are no guide to a map.
 _SHORTEST_TRIAL = 12  # rounds that give the next fit enough points
 _LONGEST_RESTART = 0.8  # the step under a new map, whose edges have yet to be explored
@@ -102,20 +104,22 @@ def _updated(evaluate: Evaluator, before: State) -> State:
         friction=np.asarray(friction, state.tuning.friction.dtype),
         hottest=(direction / np.linalg.norm(direction)).astype(state.tuning.hottest.dtype),
     )
-    is_settled = _is_settled(before, max(fit.change for fit in fits))
-    if state.tuning.may_jump and len(recent.modes):
-        is_settled &= modes.have_mixed(recent)
     if is_moved:
         return state._replace(epoch=state.epoch + 1).warming(_next_length(before, is_on_trial=True))
 
-    has_spread = state.tuning.is_exact and sums.time > _SETTLING * state.kernel.num_chains
-    if has_spread and (parted := modes.divided(evaluate, state, recent)):
+    has_spread = sums.time > _SETTLING * state.kernel.num_chains
+    if has_spread and state.tuning.is_exact and (parted := modes.divided(evaluate, state, recent)):
         return parted
 
+    by_mode = (recent.at(recent.modes == index) for index in range(len(fits)))
+    times = [mixing.correlation_time(each) if has_spread else 0 for each in by_mode]
+    is_settled = _is_settled(
+        before, recent, max(x.change for x in fits), times[sums.visits.argmax()]
+    )
     gain, others = 1.0, list[Mode]()
     if not is_bounded:
         allowed = before.tuning.step_sizes * factors
-        state, gain, is_pending, others = _with_better_maps(evaluate, state, allowed)
+        state, gain, is_pending, others = _with_better_maps(evaluate, state, allowed, times)
         is_settled &= not is_pending
     is_ready = state.is_warm or is_settled or _is_overdue(state)
     if is_ready and not state.tuning.is_exact and _is_meant_to_be_exact(state):
@@ -170,16 +174,16 @@ def _with_chains_moved(state: State) -> tuple[State, History, bool]:
 
 
 def _with_better_maps(
-    evaluate: Evaluator, state: State, allowed: Array
+    evaluate: Evaluator, state: State, allowed: Array, times: list[float]
 ) -> tuple[State, float, bool, list[Mode]]:
-    """Hold a contest for each mode, given the steps that the last window `allowed`.
+    """Hold a contest for each mode, given the steps and the correlation times of the last window.
 
     Also returns the largest gain, whether warm-up must go on for a map's sake, and any modes met.
     """
     tuning, due, others = state.tuning, dict(state.due), list[Mode]()
     transports, steps, gain, is_pending = list(state.maps), tuning.step_sizes.copy(), 1.0, False
     for index, step in enumerate(allowed.tolist()):
-        pace = Pace(step, float(tuning.friction), bool(tuning.is_exact), state.age)
+        pace = Pace(step, times[index], bool(tuning.is_exact), state.age)
         verdict = maps.contested(evaluate, state._replace(due=due), index, pace)
         transports[index], gain = verdict.transport, max(gain, verdict.gain)
         # The error of a step is in proportion to the misfit, and to the cube of the step.
@@ -204,7 +208,7 @@ def _with_better_maps(
     )
 
 
-def _is_settled(state: State, change: float) -> bool:
+def _is_settled(state: State, recent: History, change: float, correlation_time: float) -> bool:
     """Whether the last window shows the chains at equilibrium, with a step that is short enough.
 
     Tuning goes on afterwards, so the map need only be near. A longer window is itself a burn-in,
@@ -213,14 +217,18 @@ def _is_settled(state: State, change: float) -> bool:
     sums, time = state.current, state.current.time / state.kernel.num_chains
     is_misplaced = state.tuning.is_exact and sums.has_met_jumps()
     is_long = time > max(_settling_time(state), _CROSSING if is_misplaced else 0)
+    is_long &= correlation_time < _FORGETTING * state.window_length
+    if state.tuning.may_jump and len(recent.modes):
+        is_long &= mixing.have_modes_mixed(recent)
     is_still = change < min(np.sqrt(time) / 8, 0.7)
     # A chain that is still sliding down a steep wall shows in divergences, and not in the bias.
     is_calm = sums.largest_heat() < 3 * state.tuning.target_bias and step_size.roughness(sums) < 2
-    return bool(is_long and is_still and is_calm)
+    return bool(is_long and is_still and is_calm and not state.age < state.due[modes.CHECK] < NEVER)
 
 
 def _is_overdue(state: State) -> bool:
-    return state.rounds > LONGEST and state.window_length > LONGEST // 8
+    is_long = state.window_length > LONGEST // 8
+    return state.rounds > (LONGEST if is_long else 2 * LONGEST)
 
 
 def _is_meant_to_be_exact(state: State) -> bool:

@@ -8,6 +8,7 @@ from prlmc_jax.fit.bend import parents, polish
 from prlmc_jax.fit.contest import Contest, Entry, Pace
 from prlmc_jax.model.point import Point
 from prlmc_jax.runtime.arrays import typed
+from prlmc_jax.transport import affine
 from prlmc_jax.transport.base import Composed
 from prlmc_jax.transport.bend import Bend
 from prlmc_jax.transport.field import Field
@@ -20,6 +21,11 @@ _EXACT_LEAD = 1.8  # times longer that a walker's step is than the Picard window
 # A walker's errors add up over the coordinates. So in more than these, a short step is less of a
 # reason for a first bend, which would replace the Hessian with a fit to a few hundred points.
 _FEW_COORDINATES = 16
+_LONG = 6.0  # a correlation time at which one is tried whatever the step. A Gaussian has 2 to 4.
+_FAILING = 30  # and one, in rounds, at which a latent field's map may be the wrong one
+# A fit takes as long as a density that handles so many numbers for each coordinate, and a few more.
+_WORK, _SMALL = 10**6, 40
+_PATIENCE = 3  # times longer that the wait is after a fit in vain
 _POOR = 0.08  # a misfit for each coordinate, at which the parents may be the wrong ones
 
 
@@ -32,22 +38,31 @@ class BendFit:
         bend, _, size = _parts(present)
         lead = _EXACT_LEAD * (1 if bend else min(1, _FEW_COORDINATES / size) ** 0.5)
         step_size = pace.step_size / (lead if pace.is_exact else 1)
-        return size <= LARGEST and step_size < (_IMPERFECT if bend else _SLOW)
+        is_short = step_size < (_IMPERFECT if bend else _SLOW)
+        return size <= LARGEST and (is_short or pace.correlation_time * pace.step_size > _LONG)
 
     def entries(self, contest: Contest) -> Iterator[Entry]:
-        """The first goes on from the present bend. If that stays poor, a second begins afresh."""
-        bend, rest, size = _parts(contest.present)
-        if not contest.may_be_won_on(size):
-            return
-        position, value, gradient = rest.pull_back(contest.training)
-        points = Point(position[:, :size], value, gradient[:, :size])
-        yield Entry(rest.after(fit(points, bend)), contest.present.affine)
-        if bend and contest.least > _POOR * len(contest.present.affine.center):
-            yield Entry(rest.after(fit(points, None)), contest.present.affine)
+        """The first goes on from the present bend. If that stays poor, a second begins afresh.
 
-    def next_age(self, age: int) -> int:
-        """A fit costs as much as hundreds of cheap rounds, so the run first doubles in length."""
-        return 2 * age
+        Where a field's map is failing, one more bends all its coordinates, and one replaces it.
+        """
+        (bend, rest, size), like = _parts(contest.present), contest.present.affine
+        whole = rest.pull_back(contest.training)
+        if contest.may_be_won_on(size):
+            points = Point(whole.position[:, :size], whole.value, whole.gradient[:, :size])
+            yield Entry(rest.after(fit(points, bend)), like)
+            if bend and contest.least > _POOR * len(like.center):
+                yield Entry(rest.after(fit(points, None)), like)
+        if rest.layers and contest.pace.correlation_time > _FAILING and len(like.center) <= LARGEST:
+            if size < len(like.center):
+                yield Entry(rest.after(fit(whole, None)), like)
+            yield Entry(Composed((fit(contest.training, None),)), affine.unit(like.center))
+
+    def next_age(self, contest: Contest, has_won: bool) -> int:
+        """Once the rounds have cost as much as a fit or, if they are cheap, have doubled."""
+        size, age, evaluate = len(contest.present.affine.center), contest.pace.age, contest.evaluate
+        rounds = _WORK * (size + _SMALL) / max(evaluate.width * evaluate.target.work, 1)
+        return age + int(min(rounds, age) * (1 if has_won else _PATIENCE))
 
 
 def fit(points: Point, previous: Bend | None) -> Bend:
@@ -72,5 +87,7 @@ def _parts(transport: Composed) -> tuple[Bend | None, Composed, int]:
     bend = layers[0] if layers and isinstance(layers[0], Bend) else None
     rest = layers[1:] if bend else layers
     is_large = rest and isinstance(rest[0], Field) and not affine.is_dense
+    if bend:
+        return bend, Composed(rest), len(bend.center)
     size = max(len(rest[0].root), 2) if is_large else len(affine.center)  # type: ignore[attr-defined]
     return bend, Composed(rest), size

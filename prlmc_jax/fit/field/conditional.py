@@ -45,6 +45,7 @@ class Split:
         self.plan = elimination.planned(pattern.among(nodes).links, density.rng)
         self.nodes = nodes[self.plan.order]
         self._differences = Differences(density, pattern, self.nodes)
+        self.num_colours = self._differences.num_colours  # the gradients that a Hessian takes
 
     def moved(self, known: Conditional, offsets: np.ndarray) -> np.ndarray:
         """A row for each row of offsets to the hyperparameters."""
@@ -67,9 +68,9 @@ class Split:
     ) -> list[Conditional]:
         """Descend from each start, at first by the Hessian of its guide, and then by its own."""
         points, found = self.density(starts), list(guides)
-        lanes, colours = np.arange(len(starts)), self._differences.num_colours
+        lanes = np.arange(len(starts))
         for _ in range(most_hessians):
-            steps = _FEWEST_STEPS + self.density.rounds_for(len(lanes) * colours)
+            steps = _FEWEST_STEPS + self.density.rounds_for(len(lanes) * self.num_colours)
             present = [found[lane] for lane in lanes]
             goals = near / _MARGIN + np.array([*map(self._blur, points.position, present)]) / 4
             laws = [each.law for each in present]

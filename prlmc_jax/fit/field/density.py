@@ -7,7 +7,7 @@ import numpy as np
 from prlmc_jax.model.evaluator import Evaluator
 from prlmc_jax.model.point import Point
 
-_MOST_GRADIENTS = 96_000  # of a search, or as many rounds as they are at a width of 64
+_MOST_GRADIENTS = 48_000  # of a search, or as many rounds as they are at a width of 64
 
 
 class NoField(Exception):
@@ -29,10 +29,14 @@ class Density:
     def rounds_for(self, count: int) -> int:
         return -(-count // self.width)
 
-    def __call__(self, positions: np.ndarray) -> Point:
-        self.rounds += self.rounds_for(len(positions))
-        if self.rounds > _MOST_GRADIENTS / min(self.width, 64):
+    def afford(self, count: int) -> None:
+        """Give up unless so many more gradients are within the budget."""
+        if self.rounds + self.rounds_for(count) > _MOST_GRADIENTS / min(self.width, 64):
             raise NoField("there are no rounds left")
+
+    def __call__(self, positions: np.ndarray) -> Point:
+        self.afford(len(positions))
+        self.rounds += self.rounds_for(len(positions))
         found = self._evaluate(positions.astype(self.dtype, copy=False))
         return Point(*(np.array(part, np.float64) for part in found))
 

@@ -15,6 +15,7 @@ from prlmc_jax.transport.affine import LARGEST_DENSE
 from prlmc_jax.transport.field import Field
 
 _MOST_REVISIONS = 3
+_HESSIANS = 30  # that a hyperparameter needs at the least, for its climb and its knots
 _VOTING_GRADIENTS = 1000  # Each row that votes takes two Hessians, so large models have few.
 # Under scales that are far too small for the data, heavy tails give the field a mode at every
 # observation. A second climb begins with their logs this much higher.
@@ -94,6 +95,7 @@ def _revised(
     is_untried = pattern.is_hub.copy()
     for _ in range(_MOST_REVISIONS):
         split = Split(density, pattern, chosen)
+        density.afford(_HESSIANS * len(chosen) * split.num_colours)
         peak = marginal.climbed(split, start)
         is_untried[chosen] = False
         kept = hyperparameters.needed(split, peak)

@@ -1,4 +1,4 @@
-"""When the map of a latent field is sought, and when a run may be better off without one."""
+"""When the map of a latent field is sought."""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from prlmc_jax.fit.bend import fitting as bends
 from prlmc_jax.fit.contest import Contest, Entry, Mode, Pace
 from prlmc_jax.fit.field import finding
 from prlmc_jax.fit.field.density import Density, NoField
@@ -21,9 +20,9 @@ LARGE = 256
 """Coordinates, beyond which a dense affine map and a bend take longer to fit than they save."""
 
 _FIRST_AGE, _SECOND_AGE = 120, 1000  # By the first, a bend has shown what it can do.
-# The efficiency below which a field is sought, and that below which one is doubted. Thousands of
-# coordinates that are slightly skewed leave a good field 0.15.
-_SLOW, _HOPELESS = 0.25, 0.08
+# A search pays if chains take so many rounds for an independent draw, and one more for every few
+# coordinates: the usual run has 16 such draws a chain, and the search some 100 dense Hessians.
+_LONG, _FEW = 30, 8
 _NUM_PROBED, _SHORTEST_SERIES, _MOST_LINKS = 63, 20, 7  # coordinates
 _NUM_TYPICAL = 7  # points from which the search begins
 
@@ -60,26 +59,21 @@ class FieldFit:
     name = "field"
 
     def is_worth_trying(self, present: Composed, pace: Pace) -> bool:
-        is_possible = 2 < len(present.affine.center) <= LARGEST_CORE and pace.age >= _FIRST_AGE
-        return is_possible and pace.efficiency < (_HOPELESS if _has_field(present) else _SLOW)
+        size = len(present.affine.center)
+        is_possible = 2 < size <= LARGEST_CORE and not isinstance(present.layers[-1], Field)
+        return (
+            is_possible and pace.age >= _FIRST_AGE and pace.correlation_time > _LONG + size / _FEW
+        )
 
     def entries(self, contest: Contest) -> Iterator[Entry]:
-        if _has_field(contest.present):
-            like = affine.unit(contest.present.affine.center)
-            yield Entry(Composed((bends.fit(contest.training, None),)), like)
-            return
         typical = evenly_taken(contest.training.position, _NUM_TYPICAL)
         if found := _found(finding.dense, contest.evaluate, typical):
             (transport, log_mass), *others = found
             others = [Mode(each.transport, each.log_mass - log_mass) for each in others]
             yield Entry(transport.nonlinear, transport.affine, tuple(others))
 
-    def next_age(self, age: int) -> int:
-        return max(_SECOND_AGE, 8 * age)
-
-
-def _has_field(transport: Composed) -> bool:
-    return isinstance(transport.layers[-1], Field)
+    def next_age(self, contest: Contest, has_won: bool) -> int:
+        return max(_SECOND_AGE, 8 * contest.pace.age)
 
 
 def _found(
