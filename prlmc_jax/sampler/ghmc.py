@@ -27,9 +27,6 @@ _JITTER = 0.2  # Steps vary by this share, so that none resonates with the targe
 # Of the slice variable, on average, for each unit of time. With much less, a walker that has
 # entered a stiff tail must wait long for a value that lets it out.
 _DRIFT = 0.3
-# Friction fades in a coordinate that is so many sds out. A walker then flies through a long tail,
-# and does not diffuse. Any friction that depends on the position alone leaves the draws exact.
-_TAIL = 2.0
 _SPLIT, _DEEPEST = 4, 2  # Each finer path has so many times the steps, and there are so many.
 _ROUGH = 3.0  # an error in energy at which a finer path is worth its rounds
 _DIVERGENCE = 1000.0  # and one at which the finest is given up, as in Stan
@@ -155,12 +152,8 @@ def refreshed(
     """
     xp, is_new = namespace(normals), walkers.duration == 0
     level, jitter, drift = 2 * uniform_from(normals[:, :3].T) - 1
-    usual = xp.where(is_new, 1, -xp.expm1(-2 * friction * step_size)) * rows
-    farness = xp.square(
-        xp.square(walkers.here.seen.position * (~is_new / _TAIL).astype(usual.dtype)[:, None])
-    )
-    renewed = usual[:, None] / (1 + farness)
-    velocity = xp.sqrt(1 - renewed) * walkers.here.velocity + xp.sqrt(renewed) * normals[:, 3:]
+    kept = xp.where(rows, xp.where(is_new, 0, xp.exp(-friction * step_size)), 1)[:, None]
+    velocity = kept * walkers.here.velocity + xp.sqrt(1 - kept * kept) * normals[:, 3:]
     drifted = (walkers.level + 1 + _DRIFT * step_size * (1 + drift)) % 2 - 1
     here, is_on_its_way = walkers.here._replace(velocity=velocity), walkers.taken > 0
     return walkers._replace(

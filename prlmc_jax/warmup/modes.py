@@ -177,7 +177,7 @@ def _at_their_mass(probe: Probe, search: Search) -> list[Optimum]:
     """The optima, unless a lone one is not where the mass is, as in most hierarchies."""
     best, size = search.best, len(search.best.gradient)
     is_alone = sum(each.lead(best) > np.log(NEGLIGIBLE) for each in search.optima) == 1
-    if not is_alone or laplace.has_run_away(best.affine.scale, best.value):
+    if not is_alone or search.is_ridge or laplace.has_run_away(best.affine.scale, best.value):
         return search.optima
     if best.is_peak and (size <= SMALLEST_HIERARCHY or variational.is_fair(probe, best)):
         return search.optima

@@ -7,7 +7,7 @@ from prlmc_jax.runtime import linalg
 from prlmc_jax.runtime.arrays import Array
 from prlmc_jax.sampler.history import History
 
-_SMALLEST_GROUP = 0.05  # of the chains. Fewer may just be far out in a tail.
+_SMALLEST_GROUP = 0.1  # of the chains. Fewer may just be far out in a tail.
 _APART = 3.0  # standard deviations of each group, so that the barrier is of 4.5 nats or more
 
 

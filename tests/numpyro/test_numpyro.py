@@ -204,8 +204,7 @@ def test_new_data_get_a_new_warm_up_before_the_first_draw(after_warmup):
 
 
 def test_a_replaced_position_takes_effect_from_the_first_draw(after_warmup):
-    above, below = (after_warmup(z={"x": x})[0] for x in jnp.array([0.3, -0.3]))
-    assert above != below
+    assert not np.isin(after_warmup(z={"x": jnp.array(0.3)}), after_warmup()).any()
 
 
 def test_unadjusted_draws_find_the_posterior_with_every_check_on(assert_posterior):
