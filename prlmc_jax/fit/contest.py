@@ -41,6 +41,7 @@ class Pace(NamedTuple):
     correlation_time: float  # in rounds, of the slowest parameter; 0 if it is not known yet
     is_exact: bool
     age: int
+    work: int  # about how many numbers the density handles in a round
 
 
 class Fit(Protocol):

@@ -51,7 +51,8 @@ class HostDensity:
 class HostModel:
     """A `HostDensity` with its arguments. It takes any width, so it is its own `Target`."""
 
-    accelerator, can_widen, work, batching = None, False, 0, Batching()
+    accelerator, can_widen, batching = None, False, Batching()
+    work = 20_000  # It cannot be counted. A usual gradient in Stan takes as long, some 20 µs.
 
     def __init__(
         self,

@@ -33,7 +33,7 @@ class Target(Protocol):
 
     @property
     def work(self) -> int:
-        """About how many numbers one value of the density handles, or 0 if that is unknown."""
+        """About how many numbers one value of the density handles."""
 
     def evaluate(self, positions: Array) -> Point:
         """The potential and its gradient, in the type of the positions."""

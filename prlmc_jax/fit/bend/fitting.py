@@ -23,8 +23,9 @@ _EXACT_LEAD = 1.8  # times longer that a walker's step is than the Picard window
 _FEW_COORDINATES = 16
 _LONG = 6.0  # a correlation time at which one is tried whatever the step. A Gaussian has 2 to 4.
 _FAILING = 30  # and one, in rounds, at which a latent field's map may be the wrong one
-# A fit takes as long as a density that handles so many numbers for each coordinate, and a few more.
-_WORK, _SMALL = 10**6, 40
+# A fit, and the sampler's own part of a round, take as long as a density that handles so many
+# numbers for each coordinate. With few coordinates, they take as long as with a few more.
+_FIT_WORK, _ROUND_WORK, _SMALL = 3e6, 3e3, 10
 _PATIENCE = 3  # times longer that the wait is after a fit in vain
 _POOR = 0.08  # a misfit for each coordinate, at which the parents may be the wrong ones
 
@@ -60,9 +61,14 @@ class BendFit:
 
     def next_age(self, contest: Contest, has_won: bool) -> int:
         """Once the rounds have cost as much as a fit or, if they are cheap, have doubled."""
-        size, age, evaluate = len(contest.present.affine.center), contest.pace.age, contest.evaluate
-        rounds = _WORK * (size + _SMALL) / max(evaluate.width * evaluate.target.work, 1)
-        return age + int(min(rounds, age) * (1 if has_won else _PATIENCE))
+        wait = min(_cost(contest.present, contest.pace), contest.pace.age)
+        return contest.pace.age + int(wait * (1 if has_won else _PATIENCE))
+
+
+def _cost(present: Composed, pace: Pace) -> float:
+    """That of a fit, in rounds."""
+    size = len(present.affine.center)
+    return _FIT_WORK * (size + _SMALL) / (pace.work + _ROUND_WORK * (size + 10 * _SMALL))
 
 
 def fit(points: Point, previous: Bend | None) -> Bend:
