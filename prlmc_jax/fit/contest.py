@@ -14,9 +14,10 @@ from prlmc_jax.model.point import Point
 from prlmc_jax.runtime.arrays import Array
 from prlmc_jax.sampler.history import History
 from prlmc_jax.transport.affine import Affine
-from prlmc_jax.transport.base import Composed
+from prlmc_jax.transport.base import Composed, Transport
 
 _BETTER = 0.8  # times the old misfit: a smaller gain may be chance
+_BLOCK, _FEWEST_ROWS = 2**15, 32  # numbers that stay in the cache, and rows that repay a call
 
 
 class Mode(NamedTuple):
@@ -69,6 +70,8 @@ class Contest:
     rng: np.random.Generator
     winner: Entry | None = None
     gain: float = 1.0  # the present misfit over the winner's
+    # By the identities of layers, which are kept so that no others can take those.
+    _pulled: dict[tuple[int, ...], tuple[object, Point]] = dataclasses.field(default_factory=dict)
 
     @functools.cached_property
     def before(self) -> float:
@@ -82,10 +85,9 @@ class Contest:
     def has_enough(history: History, size: int, capacity: int) -> bool:
         return len(history.ages) >= min(150 + 2 * min(size, 128), capacity // 4)
 
-    @property
-    def training(self) -> Point:
-        """Points of the model to fit, chain by chain and in the order of their visits."""
-        return self._sample[0].at(np.s_[: self._count])
+    def training(self, layers: Composed) -> Point:
+        """Points to fit, seen through these layers, chain by chain in the order of their visits."""
+        return self._through(layers.layers).at(np.s_[: self._count])
 
     def judge(self, entry: Entry) -> None:
         found = self._misfit(entry.layers)
@@ -102,18 +104,28 @@ class Contest:
         """The winner, after an affine map that suits it."""
         if self.winner is None:
             return None
-        points, weights = self._sample
-        u, _, gradients = self.winner.layers.pull_back(points)
-        weights, _ = misfit.tempered(u.T, gradients.T, weights)
+        u, _, gradients = self._through(self.winner.layers.layers)
+        weights, _ = misfit.tempered(u.T, gradients.T, self._sample[1])
         fitted = affine_fit.fitted(self.winner.like, u, gradients, weights)
         return self.winner.layers.after(fitted) if np.isfinite(fitted.log_scale()) else None
 
     def _misfit(self, layers: Composed) -> float:
         """A point that the map cannot take makes it infinite."""
-        u, _, gradients = layers.pull_back(self._sample[0])
+        u, _, gradients = self._through(layers.layers)
         is_fitted = (np.arange(len(u)) < self._count).astype(u.dtype)
         found = misfit.tempered(u.T, gradients.T, is_fitted)[1].typical(1 - is_fitted)
         return float(found) if found >= 0 else np.inf
+
+    def _through(self, layers: tuple[Transport, ...]) -> Point:
+        """The sample pulled back. Maps that end in the same layers share that work."""
+        if not layers:
+            return self._sample[0]
+        if (key := tuple(map(id, layers))) not in self._pulled:
+            points = self._through(layers[1:])
+            count = max(_BLOCK // points.position.shape[1], _FEWEST_ROWS)
+            blocks = (points.at(np.s_[i : i + count]) for i in range(0, len(points.value), count))
+            self._pulled[key] = layers, Point.joined([*map(layers[0].pull_back, blocks)])
+        return self._pulled[key][1]
 
     @property
     def _count(self) -> int:
@@ -125,8 +137,8 @@ class Contest:
     def _sample(self) -> tuple[Point, Array]:
         """Points and their weights: those to fit, and then half as many that are held out."""
         history = self.history.at(self.history.chains.argsort(stable=True))
-        x, _, gradients = self.present.pull_back(history.model)
-        # The few points at the edge of what the present map straightens have the most to teach.
+        x, _, gradients = history.seen
+        # The few points at the edge of what the maps have straightened have the most to teach.
         squares = ((gradients.clip(-1e15, 1e15) - x) ** 2).sum(axis=1)
         is_usable = np.isfinite(squares)
         excess = misfit.excess(np.where(is_usable, squares, 1), is_usable.astype(x.dtype))

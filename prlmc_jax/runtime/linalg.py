@@ -9,6 +9,8 @@ from scipy.sparse import csr_array
 
 from prlmc_jax.runtime.arrays import Array
 
+_SMALL, _RESOLVED = 48, 1e-10  # rows; a ratio of eigenvalues that leaves the smaller six digits
+
 
 def dot(a: Array, b: Array) -> Any:
     """a @ b at full precision, which accelerators do not give by default."""
@@ -39,6 +41,10 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 
 def left_svd(matrix: Array) -> tuple[Array, Array]:
     """The left singular vectors and the singular values of a square matrix."""
+    if len(matrix) > _SMALL:  # This is three times quicker, but loses the smallest values.
+        squares, axes = eigh((wide := matrix.astype(float)) @ wide.T)
+        if squares[0] > _RESOLVED * squares[-1]:
+            return axes.astype(matrix.dtype), np.sqrt(squares).astype(matrix.dtype)
     return tuple(_guarded("svd", matrix)[:2])
 
 

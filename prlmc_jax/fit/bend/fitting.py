@@ -48,16 +48,16 @@ class BendFit:
         Where a field's map is failing, one more bends all its coordinates, and one replaces it.
         """
         (bend, rest, size), like = _parts(contest.present), contest.present.affine
-        whole = rest.pull_back(contest.training)
         if contest.may_be_won_on(size):
-            points = Point(whole.position[:, :size], whole.value, whole.gradient[:, :size])
+            position, value, gradient = contest.training(rest)
+            points = Point(position[:, :size], value, gradient[:, :size])
             yield Entry(rest.after(fit(points, bend)), like)
             if bend and contest.least > _POOR * len(like.center):
                 yield Entry(rest.after(fit(points, None)), like)
         if rest.layers and contest.pace.correlation_time > _FAILING and len(like.center) <= LARGEST:
             if size < len(like.center):
-                yield Entry(rest.after(fit(whole, None)), like)
-            yield Entry(Composed((fit(contest.training, None),)), affine.unit(like.center))
+                yield Entry(rest.after(fit(contest.training(rest), None)), like)
+            yield Entry(Composed((fit(contest.training(Composed()), None),)), affine.unit(like.center))
 
     def next_age(self, contest: Contest, has_won: bool) -> int:
         """Once the rounds have cost as much as a fit or, if they are cheap, have doubled."""

@@ -18,6 +18,7 @@ from prlmc_jax.transport import triangular, warp
 from prlmc_jax.transport.triangular import NUM_FORMS, Triangular
 
 _MOST_STEPS = 15  # More gain little, since the next fit starts from this one.
+_RECENT, _STILL = 3, 0.03  # It ends sooner if so many steps have gained less than this share.
 _GOOD_ENOUGH = 1e-3  # a misfit for each coordinate that no longer limits the step
 _DAMPING = 0.01  # of Gauss and Newton's matrix, whose columns are nearly collinear
 _PENALTY = 0.1  # A unit change in a weight must gain this share of one coordinate's misfit.
@@ -62,10 +63,11 @@ def polished(fitted: Triangular, t: Array, gradient: Array) -> tuple[Triangular,
         return dot(blocks, gradient.reshape(size, -1, 1)).reshape(1, -1)
 
     start = loss(first.reshape(1, -1))
-    descent = Descents.first(start, metric)
+    descent, values = Descents.first(start, metric), [start.value[0]]
     for _ in range(_MOST_STEPS):
         descent = descent.tell(loss(descent.point.position + descent.move), metric)
-        if descent.has_arrived[0]:
+        values.append(descent.point.value[0])
+        if len(values) > _RECENT and values[-_RECENT - 1] - values[-1] < _STILL:
             break
     best = descent.point.position.reshape(first.shape)
     return fitted.with_weights(best[:, warp.NUM_WEIGHTS :]), best[:, : warp.NUM_WEIGHTS]

@@ -66,7 +66,7 @@ class FieldFit:
         )
 
     def entries(self, contest: Contest) -> Iterator[Entry]:
-        typical = evenly_taken(contest.training.position, _NUM_TYPICAL)
+        typical = evenly_taken(contest.training(Composed()).position, _NUM_TYPICAL)
         if found := _found(finding.dense, contest.evaluate, typical):
             (transport, log_mass), *others = found
             others = [Mode(each.transport, each.log_mass - log_mass) for each in others]
