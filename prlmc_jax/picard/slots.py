@@ -2,7 +2,7 @@
 
 import enum
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,8 +11,9 @@ from jax import lax
 from prlmc_jax.picard.dynamics import Dynamics
 from prlmc_jax.runtime.arrays import Array, namespace, uniform_from
 
-# Up to this many slots a plain loop compiles and runs faster than a parallel prefix sum.
-_LONGEST_LOOP = 16
+# Up to this many slots a plain loop compiles and runs faster than a parallel prefix sum. On a
+# processor it does so for any number of slots, if they have this many coordinates.
+_LONGEST_LOOP, _WIDE = 16, 128
 _UNROLLED = 4  # slots that are crossed with no loop, which spares copies of the whole path
 
 
@@ -70,9 +71,10 @@ def path(slots: Slots, start: Array, forces: Array, weights: Array) -> Array:
     if namespace(pushes) is np:
         return np.array([*itertools.accumulate(zip(*spans, strict=True), _cross, initial=start)])
     if len(pushes) <= _LONGEST_LOOP:
-        _, ends = lax.scan(lambda z, span: (_cross(z, span),) * 2, start, spans, unroll=_UNROLLED)
+        ends = _in_turn(start, spans)
     else:
-        ends = _cross(start, lax.associative_scan(_join, spans))
+        on_cpu = _in_turn if start.shape[-1] >= _WIDE else _by_prefix_sum
+        ends = lax.platform_dependent(start, spans, cpu=on_cpu, default=_by_prefix_sum)
     return namespace(ends).concatenate([start[None], ends])
 
 
@@ -81,6 +83,15 @@ def midpoints(slots: Slots, boundaries: Array, forces: Array) -> Array:
     starts = boundaries[:-1]
     coasting = starts[..., 0, :] + _times(slots.lead_drift, starts)[..., 0, :]
     return coasting + slots.lead_noise - slots.lead_hold * forces
+
+
+def _in_turn(start: Array, spans: tuple[Array, Array]) -> Any:
+    is_short = len(spans[0]) <= _UNROLLED
+    return lax.scan(lambda z, span: (_cross(z, span),) * 2, start, spans, unroll=is_short)[1]
+
+
+def _by_prefix_sum(start: Array, spans: tuple[Array, Array]) -> Any:
+    return _cross(start, lax.associative_scan(_join, spans))
 
 
 def _cross(z: Array, span: tuple[Array, Array]) -> Array:

@@ -32,6 +32,7 @@ _IN_SCIPY = (
 )
 # JAX copies a large argument of a callback on one of the threads that run programs. If callbacks
 # occupy them all, as with devices=2 on two cores, they wait for ever. A small one needs none.
+# An accelerator waits for the host at each callback, and so gets one piece.
 _PIECE = 4096
 
 
@@ -105,10 +106,13 @@ def _on_host(function: Function) -> Function:
             like = jax.ShapeDtypeStruct(raw[0].shape, np.uint8)
             return jax.pure_callback(evaluate, like, *raw).view(dtype)
 
-        count = size // _PIECE + 1
-        length = size // count + 1
-        pieces = [jnp.resize(x, (count, length)) for x in args]
-        return jax.lax.map(on_piece, pieces).ravel()[:size].reshape(shape)
+        def in_pieces(count: int) -> Any:
+            pieces = [jnp.resize(x, (count, size // count + 1)) for x in args]
+            return jax.lax.map(on_piece, pieces).ravel()[:size].reshape(shape)
+
+        return jax.lax.platform_dependent(
+            cpu=lambda: in_pieces(size // _PIECE + 1), default=lambda: in_pieces(1)
+        )
 
     @call.def_vmap
     def batched(size: int, are_batched: list[bool], *args: jax.Array) -> tuple[Any, bool]:

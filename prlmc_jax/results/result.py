@@ -75,10 +75,13 @@ class Result:
         if group_by_chain:
             return jax.tree.map(lambda leaf: leaf, self.draws)
         *runs, num_chains, num_draws = self._draws.logdensity.shape
-        return jax.tree.map(
-            lambda leaf: leaf.reshape(*runs, num_chains * num_draws, *leaf.shape[len(runs) + 2 :]),
-            self.draws,
-        )
+
+        def joined(leaf: Any) -> Any:
+            """Where the draws lie, since the default device may have no room for them."""
+            with jax.default_device(_only_device(leaf)):
+                return leaf.reshape(*runs, num_chains * num_draws, *leaf.shape[len(runs) + 2 :])
+
+        return jax.tree.map(joined, self.draws)
 
     def warnings(self) -> list[str]:
         """The messages that `sample` warns with. Use this on a result that left a `jit`.
@@ -162,6 +165,11 @@ def from_record(record: Record) -> Result:
         return result
     with jax.default_device(host):
         return jax.device_put(result)
+
+
+def _only_device(leaf: Any) -> Any:
+    is_placed = isinstance(leaf, jax.Array) and not checks.is_traced(leaf)
+    return next(iter(leaf.devices())) if is_placed and len(leaf.devices()) == 1 else None
 
 
 def of_fixed_size(record: Record) -> Result:
