@@ -24,12 +24,12 @@ QUICK_BASINS = (
     "flip-flop in 12 groups",
     "tilted in 60 groups",
     "own rates in 6 groups",
+    "own rates in 40 groups",
     "loading of 30 scores",
+    "level 0",
     "level 1",
     "level and two bumps",
 )
-# From a single start that one can be missed, as docs/modes.md says.
-FOUND_BASINS = [name for name in basins.CASES if name != "own rates in 40 groups"]
 APART = multimodal.CASES["far apart"]()
 
 
@@ -58,8 +58,8 @@ def test_each_mode_has_its_share(name):
 @pytest.mark.parametrize(
     "name",
     some_long(
-        FOUND_BASINS,
-        *(name for name in FOUND_BASINS if name not in QUICK_BASINS),
+        basins.CASES,
+        *(name for name in basins.CASES if name not in QUICK_BASINS),
     ),
 )
 def test_each_basin_of_a_hierarchy_or_a_series_has_its_share(name, bits):
@@ -183,6 +183,20 @@ def test_a_mixture_has_one_labelling_and_a_line_in_the_summary(count, capsys):
     assert len(np.unique(np.argsort(result.get_samples(), axis=1), axis=0)) == 1
     result.summary()
     assert f"when {count} components are relabelled" in capsys.readouterr().out
+
+
+def test_large_components_have_one_labelling_though_many_of_their_numbers_are_alike():
+    """Two topics, each a vector of 100 word scores, and one weight whose sign changes with them."""
+    topics = np.random.default_rng(0).normal(size=(2, 100))
+
+    def logdensity(p):
+        one = jnp.sum((p[1:] - topics.ravel()) ** 2) + (p[0] - 1) ** 2
+        other = jnp.sum((p[1:] - topics[::-1].ravel()) ** 2) + (p[0] + 1) ** 2
+        return jnp.logaddexp(-one / 0.08, -other / 0.08)
+
+    starts = np.array([[1, *topics.ravel()], [-1, *topics[::-1].ravel()]])
+    result = prlmc_jax.sample(KEY, logdensity, starts, start_per_chain=True, num_draws=400)
+    assert len(np.unique(np.sign(result.draws[..., 0]))) == 1
 
 
 def pca(w, covariance):

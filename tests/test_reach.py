@@ -111,3 +111,24 @@ def test_a_scale_is_found_among_more_children_of_a_mean_than_there_are_candidate
 
 def test_a_gaussian_gets_no_bend():
     assert prlmc_jax.sample(KEY, lambda x: -x @ x - x.sum() ** 2, np.ones(10)).bends() == []
+
+
+def test_a_product_of_latent_variables_reaches_its_mass_at_once():
+    """Its density rises for ever as the abilities shrink and the items' slopes grow."""
+    rng, (people, items) = np.random.default_rng(0), (200, 12)
+    logits = rng.normal(size=(people, 1)) * rng.lognormal(0, 0.3, items) - rng.normal(size=items)
+    y = rng.logistic(size=logits.shape) < logits
+
+    def logdensity(p):
+        logits = p["ability"][:, None] * jnp.exp(p["log_slope"]) - p["difficulty"]
+        prior = sum(jnp.sum(part**2) for part in p.values()) / -2
+        return prior + jnp.sum(jax.nn.log_sigmoid(jnp.where(y, logits, -logits)))
+
+    sizes = {"ability": people, "log_slope": items, "difficulty": items}
+    start = {name: rng.uniform(-2, 2, size) for name, size in sizes.items()}
+    result = prlmc_jax.sample(KEY, logdensity, start, target_ess=1000, max_rounds=700)
+    # Stein's identity holds along the ridge only for chains that have found its mass.
+    gradients = jax.vmap(jax.vmap(jax.grad(logdensity)))(result.draws)
+    along = (result.draws["ability"] * gradients["ability"]).sum(axis=2) + people
+    along -= gradients["log_slope"].sum(axis=2)
+    assert_moments(along, 0, along.std())

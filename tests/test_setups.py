@@ -117,3 +117,9 @@ def test_a_density_with_a_while_loop_takes_forward_mode_and_says_so_once():
         result = prlmc_jax.sample(KEY, log_gamma, np.ones(4), target_ess=1000)
     assert len(caught) == 1
     assert_law(result.draws, stats.loggamma(3))
+
+
+def test_joining_the_chains_leaves_the_draws_where_they_are():
+    result = prlmc_jax.sample(jax.random.key(0), lambda x: -(x**2) / 2, 0.0, num_draws=100)
+    with jax.default_device(jax.devices()[1]):
+        assert result.get_samples().devices() == result.draws.devices() != {jax.devices()[1]}

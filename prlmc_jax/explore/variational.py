@@ -87,13 +87,16 @@ def fitted(
         if are_rivals:
             is_left &= values[-1] - _HORIZON * gains < values[-1].min()
         is_left = is_left[lanes] & [
-            is_wanted(guesses[lane].position(best[lane, : len(like)])) for lane in lanes
+            is_wanted(guesses[lane].position(best[lane, : len(like)])) for lane in lanes.tolist()
         ]
         if not len(lanes := lanes[is_left]):
             break
         descents = descents.at(is_left)
-        # No width grows by more than a factor of e, since a density may be very slow far out.
-        moves = descents.move / descents.move[:, len(like) :].max(axis=1, keepdims=True).clip(min=1)
+        # A width changes by a factor of e at most. Where it is too small the bound is linear in its
+        # log, which leads L-BFGS far astray, and where it is too large a density may be very slow.
+        moves = descents.move / abs(descents.move[:, len(like) :]).max(axis=1, keepdims=True).clip(
+            1
+        )
         descents = descents.tell(losses(descents.point.position + moves), metric)
         values = np.vstack([values, values[-1]])
         best[lanes], values[-1, lanes], _ = descents.point

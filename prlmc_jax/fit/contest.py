@@ -55,8 +55,8 @@ class Fit(Protocol):
     def entries(self, contest: "Contest") -> Iterator[Entry]:
         """Each is judged before the next is asked for."""
 
-    def next_age(self, contest: "Contest", has_won: bool) -> int:
-        """When to try again."""
+    def cost(self, contest: "Contest", rounds: int) -> float:
+        """The chains' rounds that repay an attempt, which itself took so many `rounds`."""
 
 
 @dataclasses.dataclass

@@ -18,6 +18,7 @@ FITS: tuple[Fit, ...] = BendFit(), FieldFit()
 
 _REMEMBERED = 0.7  # the latest share of the run on which a nonlinear map is fitted
 _FEWEST_POINTS = 8
+_PATIENCE = 3  # times longer that the wait is after a fit in vain
 _LIGHT = 0.05  # a mode's weight
 _STRAY = 6.0  # standard deviations
 
@@ -88,7 +89,8 @@ def contested(evaluate: Evaluator, state: State, index: int, pace: Pace) -> Verd
         gain, rounds = contest.gain, evaluate.rounds
         for entry in fit.entries(contest):
             contest.judge(entry)
-        due[name] = fit.next_age(contest, contest.gain > gain)
+        wait = fit.cost(contest, evaluate.rounds - rounds)
+        due[name] = state.age + int(wait * (1 if contest.gain > gain else _PATIENCE))
         if evaluate.rounds > rounds and contest.gain == gain:  # The other modes are spared that.
             due[fit.name] = due[name]
     if contest.winner is None or (transport := contest.result()) is None:

@@ -26,7 +26,6 @@ _FAILING = 30  # and one, in rounds, at which a latent field's map may be the wr
 # A fit, and the sampler's own part of a round, take as long as a density that handles so many
 # numbers for each coordinate. With few coordinates, they take as long as with a few more.
 _FIT_WORK, _ROUND_WORK, _SMALL = 3e6, 3e3, 10
-_PATIENCE = 3  # times longer that the wait is after a fit in vain
 _POOR = 0.08  # a misfit for each coordinate, at which the parents may be the wrong ones
 
 
@@ -57,18 +56,15 @@ class BendFit:
         if rest.layers and contest.pace.correlation_time > _FAILING and len(like.center) <= LARGEST:
             if size < len(like.center):
                 yield Entry(rest.after(fit(contest.training(rest), None)), like)
-            yield Entry(Composed((fit(contest.training(Composed()), None),)), affine.unit(like.center))
+            yield Entry(
+                Composed((fit(contest.training(Composed()), None),)), affine.unit(like.center)
+            )
 
-    def next_age(self, contest: Contest, has_won: bool) -> int:
-        """Once the rounds have cost as much as a fit or, if they are cheap, have doubled."""
-        wait = min(_cost(contest.present, contest.pace), contest.pace.age)
-        return contest.pace.age + int(wait * (1 if has_won else _PATIENCE))
-
-
-def _cost(present: Composed, pace: Pace) -> float:
-    """That of a fit, in rounds."""
-    size = len(present.affine.center)
-    return _FIT_WORK * (size + _SMALL) / (pace.work + _ROUND_WORK * (size + 10 * _SMALL))
+    def cost(self, contest: Contest, rounds: int) -> float:
+        """However cheap the rounds are, a run that has doubled in length is worth another fit."""
+        size, pace = len(contest.present.affine.center), contest.pace
+        of_a_round = pace.work + _ROUND_WORK * (size + 10 * _SMALL)
+        return min(_FIT_WORK * (size + _SMALL) / of_a_round, pace.age)
 
 
 def fit(points: Point, previous: Bend | None) -> Bend:

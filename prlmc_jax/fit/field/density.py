@@ -7,7 +7,9 @@ import numpy as np
 from prlmc_jax.model.evaluator import Evaluator
 from prlmc_jax.model.point import Point
 
-_MOST_GRADIENTS = 48_000  # of a search, or as many rounds as they are at a width of 64
+# The rounds of a search at a width of 64 or more. One that needs more has met a law that is far
+# from Gaussian, which a field is unlikely to fit.
+_BUDGET = 750
 
 
 class NoField(Exception):
@@ -19,6 +21,7 @@ class Density:
 
     def __init__(self, evaluate: Evaluator, dtype: Any) -> None:
         self._evaluate, self.width, self.dtype, self.rounds = evaluate, evaluate.width, dtype, 0
+        self._most_rounds = _BUDGET * max(64 / self.width, 1)
         # Probes need only be in general position. With a fixed seed, a field depends on no key.
         self.rng = np.random.default_rng(0)
 
@@ -31,7 +34,7 @@ class Density:
 
     def afford(self, count: int) -> None:
         """Give up unless so many more gradients are within the budget."""
-        if self.rounds + self.rounds_for(count) > _MOST_GRADIENTS / min(self.width, 64):
+        if self.rounds + self.rounds_for(count) > self._most_rounds:
             raise NoField("there are no rounds left")
 
     def __call__(self, positions: np.ndarray) -> Point:

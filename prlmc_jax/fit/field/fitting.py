@@ -19,7 +19,7 @@ from prlmc_jax.transport.field import Field
 LARGE = 256
 """Coordinates, beyond which a dense affine map and a bend take longer to fit than they save."""
 
-_FIRST_AGE, _SECOND_AGE = 120, 1000  # By the first, a bend has shown what it can do.
+_FIRST_AGE = 120  # by when a bend has shown what it can do
 # A search pays if chains take so many rounds for an independent draw, and one more for every few
 # coordinates: the usual run has 16 such draws a chain, and the search some 100 dense Hessians.
 _LONG, _FEW = 30, 8
@@ -72,8 +72,8 @@ class FieldFit:
             others = [Mode(each.transport, each.log_mass - log_mass) for each in others]
             yield Entry(transport.nonlinear, transport.affine, tuple(others))
 
-    def next_age(self, contest: Contest, has_won: bool) -> int:
-        return max(_SECOND_AGE, 8 * contest.pace.age)
+    def cost(self, contest: Contest, rounds: int) -> float:
+        return max(rounds, contest.pace.age)
 
 
 def _found(
