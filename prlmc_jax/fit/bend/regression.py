@@ -18,7 +18,7 @@ from prlmc_jax.runtime.linalg import dot
 from prlmc_jax.transport.triangular import FIRST_MEAN, NUM_FORMS, Triangular
 
 NEGLIGIBLE = 0.03  # a coordinate's loss, below which it hardly limits the step
-_EXACT = 1e-3  # and one at which the fit also holds far beyond the points
+_EXACT = 1e-6  # and one at which the fit also holds far down a neck, which magnifies its errors
 _MOST_STEPS = 10  # enough to make one source of information negligible
 _SETTLED = 0.02  # a relative gain in the loss that is not worth another step
 _FIRST_DAMPING, _LEAST_DAMPING = 1e-3, 1e-5  # shares of a curvature. 32 bits resolve no less.
