@@ -99,10 +99,8 @@ def climb(
             best, setbacks = found._replace(is_peak=found.is_peak or idle > 0), 0
         else:
             setbacks += 1
-        is_futile = (
-            setbacks >= patience or idle >= _MOST_IDLE or has_run_away(affine.scale, point.value)
-        )
-        if is_futile or (found.is_peak and is_still):
+        is_futile = setbacks >= patience or idle >= _MOST_IDLE
+        if is_futile or has_run_away(affine.scale, point.value) or (found.is_peak and is_still):
             break
     assert best is not None
     return best, others

@@ -42,9 +42,7 @@ def halves(recent: History, num_chains: int) -> Array | None:
     Chains that begin on a saddle fall into both of its basins.
     """
     positions, counts = recent.model.position, np.bincount(recent.chains, minlength=num_chains)
-    means = (
-        linalg.sums_by(recent.chains, positions, num_chains)[counts > 0] / counts[counts > 0, None]
-    )
+    means = (linalg.sums_by(recent.chains, positions, num_chains) / counts[:, None])[counts > 0]
     fewest = max(int(_SMALLEST_GROUP * len(means)), 3)
     if len(means) < 2 * fewest:
         return None

@@ -24,7 +24,7 @@ LONGEST = 1000
 # The time that a chain needs to forget its start, and the least for all chains together.
 _SETTLING, _LEAST_EVIDENCE = 4.0, 64.0
 _CROSSING = 16.0  # No search feels a jump, so walkers begin with the wrong share on its far side.
-# Windows so much shorter than the correlation time add up to one, which is two e-foldings.
+# A window of a third of the correlation time ends a warm-up of more than a whole one.
 _FORGETTING = 3.0
 _OFTEN = 100  # With a wall or a jump in one of this many steps, gradients are no guide to a map.
 _SHORTEST_TRIAL = 12  # rounds that give the next fit enough points
@@ -113,9 +113,8 @@ def _updated(evaluate: Evaluator, before: State) -> State:
 
     by_mode = (recent.at(recent.modes == index) for index in range(len(fits)))
     times = [mixing.correlation_time(each) if has_spread else 0 for each in by_mode]
-    is_settled = _is_settled(
-        before, recent, max(x.change for x in fits), times[sums.visits.argmax()]
-    )
+    change = max(fit.change for fit in fits)
+    is_settled = _is_settled(before, recent, change, times[sums.visits.argmax()])
     gain, others = 1.0, list[Mode]()
     if not is_bounded:
         allowed = before.tuning.step_sizes * factors
@@ -224,7 +223,8 @@ def _is_settled(state: State, recent: History, change: float, correlation_time: 
     is_still = change < min(np.sqrt(time) / 8, 0.7)
     # A chain that is still sliding down a steep wall shows in divergences, and not in the bias.
     is_calm = sums.largest_heat() < 3 * state.tuning.target_bias and step_size.roughness(sums) < 2
-    return bool(is_long and is_still and is_calm and not state.age < state.due[modes.CHECK] < NEVER)
+    awaits_check = state.age < state.due[modes.CHECK] < NEVER
+    return bool(is_long and is_still and is_calm and not awaits_check)
 
 
 def _is_overdue(state: State) -> bool:

@@ -23,6 +23,7 @@ _EXACT_LEAD = 1.8  # times longer that a walker's step is than the Picard window
 _FEW_COORDINATES = 16
 _LONG = 6.0  # a correlation time at which one is tried whatever the step. A Gaussian has 2 to 4.
 _FAILING = 30  # and one, in rounds, at which a latent field's map may be the wrong one
+_GROWTH = 8  # coordinates of such a field that may be bent, for each round that it has had
 # A fit, and the sampler's own part of a round, take as long as a density that handles so many
 # numbers for each coordinate. With few coordinates, they take as long as with a few more.
 _FIT_WORK, _ROUND_WORK, _SMALL = 3e6, 3e3, 10
@@ -53,12 +54,13 @@ class BendFit:
             yield Entry(rest.after(fit(points, bend)), like)
             if bend and contest.least > _POOR * len(like.center):
                 yield Entry(rest.after(fit(points, None)), like)
-        if rest.layers and contest.pace.correlation_time > _FAILING and len(like.center) <= LARGEST:
-            if size < len(like.center):
+        whole, pace = len(like.center), contest.pace
+        is_affordable = whole <= min(_GROWTH * pace.age, LARGEST)
+        if rest.layers and pace.correlation_time > _FAILING and is_affordable:
+            if size < whole:
                 yield Entry(rest.after(fit(contest.training(rest), None)), like)
-            yield Entry(
-                Composed((fit(contest.training(Composed()), None),)), affine.unit(like.center)
-            )
+            alone = fit(contest.training(Composed()), None)
+            yield Entry(Composed((alone,)), affine.unit(like.center))
 
     def cost(self, contest: Contest, rounds: int) -> float:
         """However cheap the rounds are, a run that has doubled in length is worth another fit."""
@@ -88,8 +90,8 @@ def _parts(transport: Composed) -> tuple[Bend | None, Composed, int]:
     affine, layers = transport.affine, transport.nonlinear.layers
     bend = layers[0] if layers and isinstance(layers[0], Bend) else None
     rest = layers[1:] if bend else layers
-    is_large = rest and isinstance(rest[0], Field) and not affine.is_dense
     if bend:
         return bend, Composed(rest), len(bend.center)
+    is_large = rest and isinstance(rest[0], Field) and not affine.is_dense
     size = max(len(rest[0].root), 2) if is_large else len(affine.center)  # type: ignore[attr-defined]
     return bend, Composed(rest), size
