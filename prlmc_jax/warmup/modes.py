@@ -30,7 +30,7 @@ from prlmc_jax.warmup.state import NEVER, Choice, State
 NOTICEABLE = 0.01
 """The user is warned if the modes that are left out have this much of the mass."""
 
-_TOUCHING = 0.005  # of a mode's points, that are on its border with another if there is no barrier
+_TOUCHING = 0.01  # of a mode's points, that are on its border with another if there is no barrier
 _TAIL = 4.5  # standard deviations
 _UNSETTLED = 30.0  # nats, by which chains that have yet to fill their mode may underrate it
 _SPREADING = 20  # rounds, before which chains from a Gaussian do not show a funnel

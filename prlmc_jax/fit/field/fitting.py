@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from prlmc_jax.explore.starts import SMALLEST_HIERARCHY
 from prlmc_jax.fit.contest import Contest, Entry, Mode, Pace
 from prlmc_jax.fit.field import finding
 from prlmc_jax.fit.field.density import Density, NoField
@@ -60,7 +61,8 @@ class FieldFit:
 
     def is_worth_trying(self, present: Composed, pace: Pace) -> bool:
         size = len(present.affine.center)
-        is_possible = 2 < size <= LARGEST_CORE and not isinstance(present.layers[-1], Field)
+        has_field = isinstance(present.layers[-1], Field)
+        is_possible = SMALLEST_HIERARCHY < size <= LARGEST_CORE and not has_field
         return (
             is_possible and pace.age >= _FIRST_AGE and pace.correlation_time > _LONG + size / _FEW
         )
