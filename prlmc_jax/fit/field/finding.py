@@ -18,7 +18,7 @@ _MOST_REVISIONS = 3
 _HESSIANS = 30  # that a hyperparameter needs at the least, for its climb and its knots
 _VOTING_GRADIENTS = 1000  # Each row that votes takes two Hessians, so large models have few.
 # Under scales that are far too small for the data, heavy tails give the field a mode at every
-# observation. A second climb begins with their logs this much higher.
+# observation. A second climb begins with their logs this much higher, and a third at zero.
 _SMOOTHER = 4.0
 _NUDGE = 0.01  # A factor that is exactly zero would hide what it multiplies.
 
@@ -36,16 +36,17 @@ def sparse(density: Density, starts: np.ndarray, looks_around: bool) -> list[tup
     """The field of a density with a sparse Hessian, from `starts` that may be far from its mass."""
     start = _calmest(density, starts[0])
     pattern = sparsity.detected(density, start)
-    start = start + _NUDGE * density.rng.uniform(-1, 1, len(start))
+    is_users, nudge = start.any(), _NUDGE * density.rng.uniform(-1, 1, len(start))
+    start = start + nudge
     chosen = hyperparameters.guessed(density, pattern, start)
     if not len(chosen) and (len(start) <= LARGEST_DENSE or pattern.links.nnz == len(start)):
         raise NoField("an affine map does as well")
-    try:
-        split, peak = _revised(density, pattern, chosen, start)
-    except NoField:
-        start[chosen] += _SMOOTHER
-        split, peak = _revised(density, pattern, chosen, start)
-    return _at_each_peak(split, peak, pattern, looks_around)
+    smoother = start + _SMOOTHER * np.isin(np.arange(len(start)), chosen)
+    for each in [start, smoother, nudge] if is_users else [start, smoother]:
+        with contextlib.suppress(NoField):
+            split, peak = _revised(density, pattern, chosen, each)
+            return _at_each_peak(split, peak, pattern, looks_around)
+    raise NoField("no start leads to a peak")
 
 
 def dense(density: Density, typical: np.ndarray) -> list[tuple[Field, float]]:
