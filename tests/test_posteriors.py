@@ -38,3 +38,14 @@ def test_the_search_crosses_a_plateau_from_which_the_way_to_a_poor_mode_is_downh
     start, options = target.random_start(seed), {"args": target.args, "target_ess": 1000}
     result = prlmc_jax.sample(jax.random.key(seed), target.logdensity, start, **options)
     assert target.errors(result.draws)[0] < 4.5 / 1000**0.5
+
+
+@pytest.mark.long
+@pytest.mark.skipif(not os.environ.get("POSTERIORDB"), reason="It needs posteriordb too.")
+def test_a_field_is_found_though_it_has_no_mode_at_a_start_that_is_better_than_the_origin():
+    target = targets.load("bym2")
+    options = {"args": target.args, "target_ess": 1000, "max_rounds": 1500}
+    result = prlmc_jax.sample(
+        jax.random.key(7), target.logdensity, target.random_start(7), **options
+    )
+    assert "latent field" in result.bends()[0]
