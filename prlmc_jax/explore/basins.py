@@ -16,9 +16,8 @@ SPIKE = 5.0
 """Times narrower than its surroundings, so that chains seldom find their way out."""
 
 _BUMP = 1.0  # Chains cross a rise of this many nats at once.
-_PLATEAU = (
-    0.7  # of the rise from an optimum to a point. A bowl has a ninth of it in the first third.
-)
+# A share of the rise from an optimum to a point. A bowl has a ninth of it in the first third.
+_PLATEAU = 0.7
 
 
 def nearest(optima: Sequence[Optimum], positions: Array) -> tuple[Array, Array]:
@@ -53,22 +52,22 @@ def are_explained(optima: Sequence[Optimum], points: Point) -> Array:
     return found
 
 
-def on_the_way(optimum: Optimum, position: Array) -> Array:
-    """The two rows that `is_bowl` needs: the thirds of the straight way to a position."""
-    center = optimum.affine.center
-    return np.array([center + (position - center) / 3, center + 2 * (position - center) / 3])
+def on_the_way(centers: Array, positions: Array) -> Array:
+    """The thirds of the straight ways to these rows, with axes (way, third, p)."""
+    return centers[:, None] + (positions - centers)[:, None] * np.float32([[1], [2]]) / 3
 
 
-def is_bowl(optimum: Optimum, way: Point) -> bool:
-    """Whether the potential rises all the way out, as far as the thirds and the end show.
+def are_bowls(optimum: Optimum, thirds: Point, ends: Point) -> Array:
+    """Whether the potential rises all the way out to each end, as far as the thirds show.
 
     A long slope can hide a barrier in one coordinate, so each must also pull back by itself. And
     the way must not level off, for from a plateau that to any mode is downhill.
     """
-    x, slack = optimum.affine.coordinates(way.position[-1]), _BUMP + rounding(way.value[-1])
-    pulls = optimum.affine.gradient(way.gradient) * x / 3
-    heights = way.value - optimum.value
-    rises = np.minimum(np.diff(heights, prepend=0), pulls.sum(axis=1))
-    is_pushed_away = (abs(x) > JOINED) & (pulls < -slack - x * x / 300)
-    is_rising = (rises > -slack).all() and heights[0] - _PLATEAU * heights[-1] < slack
-    return bool(is_rising and not is_pushed_away.any())
+    x, slack = optimum.affine.coordinates(ends.position)[:, None], _BUMP + rounding(ends.value)
+    gradients = np.hstack([thirds.gradient, ends.gradient[:, None]])
+    pulls = optimum.affine.gradient(np.vstack(gradients)).reshape(gradients.shape) * x / 3
+    heights = np.column_stack([thirds.value, ends.value]) - optimum.value
+    rises = np.minimum(np.diff(heights, prepend=0), pulls.sum(axis=2)).min(axis=1)
+    is_pushed_away = (abs(x) > JOINED) & (pulls < -slack[:, None, None] - x * x / 300)
+    is_rising = (rises > -slack) & (heights[:, 0] - _PLATEAU * heights[:, -1] < slack)
+    return is_rising & ~is_pushed_away.any(axis=(1, 2))

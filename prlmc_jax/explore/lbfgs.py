@@ -53,11 +53,11 @@ class Memory(NamedTuple):
         inverse = linalg.inverse(triangle)
         first = dot(inverse, dot(self.moves, column))
         rest = metric((column - dot(self.changes.mT, first))[..., 0])[..., None]
-        uphill = (rest + dot(self.moves.mT, dot(inverse.mT, first - dot(self.changes, rest))))[
-            ..., 0
-        ]
+        second = dot(inverse.mT, first - dot(self.changes, rest))
+        uphill = (rest + dot(self.moves.mT, second))[..., 0]
         slope = (uphill * gradient).sum(axis=-1)
-        return -select((slope > 0) & np.isfinite(slope), uphill, metric(gradient))
+        is_uphill = (slope > 0) & np.isfinite(slope)
+        return -(uphill if is_uphill.all() else select(is_uphill, uphill, metric(gradient)))
 
 
 class Descents(NamedTuple):

@@ -5,6 +5,7 @@ else begins a climb, which measures a new optimum.
 """
 
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -55,11 +56,9 @@ class Search:
     @property
     def is_crowded(self) -> bool:
         """Whether it ran out of room while it was still finding modes, or of climbs among many."""
-        weights = self._weights()
-        is_full = self._num_modes() >= _MOST_OPTIMA and weights[-4:].sum() > 10 * NEGLIGIBLE
+        is_full = self._num_modes() >= _MOST_OPTIMA and self._weights()[-4:].sum() > 10 * NEGLIGIBLE
         # Against a wall or a jump a climb can stop anywhere, and that is no mode.
-        heavy = itertools.compress(self.optima, weights >= NEGLIGIBLE)
-        count = sum(each.is_sure and each.is_measured for each in heavy)
+        count = sum(each.is_sure and each.is_measured for each in self._heavy())
         return is_full or (2 * count >= MOST_MODES and self._spare_climbs <= -_SPARE_CLIMBS)
 
     def look_around(self) -> None:
@@ -126,14 +125,15 @@ class Search:
         room = self._probe.rounds_for(count + 16) * self._probe.width
         tested = self._probe.rng.permutation(count)[: (room - count) // 2]
         trials = np.concatenate(self._descents.trials((room - 2 * len(tested)) // count))
-        homes = [self.optima[i] for i in basins.nearest(self.optima, point.position[tested])[0]]
-        found = self._probe(
-            np.vstack([trials, *map(basins.on_the_way, homes, point.position[tested])])
-        )
-        is_left, ways = np.ones(count, bool), found.at(np.s_[len(trials) :])
-        for number, (index, home) in enumerate(zip(tested, homes, strict=True)):
-            way = Point.joined([ways.at(np.s_[2 * number : 2 * number + 2]), point.at([index])])
-            is_left[index] = not basins.is_bowl(home, way)
+        ends = point.at(tested)
+        homes = basins.nearest(self.optima, ends.position)[0]
+        centers = np.array([each.affine.center for each in self.optima])[homes]
+        found = self._probe(np.vstack([trials, *basins.on_the_way(centers, ends.position)]))
+        is_left = np.ones(count, bool)
+        for home in np.unique(homes):
+            ways = np.flatnonzero(homes == home)
+            thirds = found.at(len(trials) + 2 * ways[:, None] + [0, 1])
+            is_left[tested[ways]] = ~basins.are_bowls(self.optima[home], thirds, ends.at(ways))
         moved = self._descents.tell(found.at(np.s_[: len(trials)]), self.best.affine.metric)
         self._descents = moved.at(is_left)
         return is_left
@@ -191,8 +191,10 @@ class Search:
         return values < self.best.value + margin
 
     def _num_modes(self) -> int:
-        heavy = itertools.compress(self.optima, self._weights() >= NEGLIGIBLE)
-        return sum(not each.is_doubtful for each in heavy)
+        return sum(not each.is_doubtful for each in self._heavy())
+
+    def _heavy(self) -> Iterator[Optimum]:
+        return itertools.compress(self.optima, self._weights() >= NEGLIGIBLE)
 
     def _weights(self) -> Array:
         masses = np.array([optimum.mass for optimum in self.optima])

@@ -19,10 +19,8 @@ from prlmc_jax.runtime.arrays import Array
 from prlmc_jax.transport import affine as affines
 from prlmc_jax.transport.affine import Affine
 
-_FEWEST_PAIRS, _MOST_PAIRS = (
-    10,
-    32,
-)  # of opposite draws. Three fits fill a round of the usual width.
+# Of opposite draws. With the fewest, three fits fill a round of the usual width.
+_FEWEST_PAIRS, _MOST_PAIRS = 10, 32
 _MOST_STEPS = 60
 _RECENT, _STILL = 4, 1.0  # A fit ends once so many steps have gained less than so many nats,
 _HORIZON = 3  # or if so many times that gain would leave it behind a rival.
@@ -94,9 +92,8 @@ def fitted(
         descents = descents.at(is_left)
         # A width changes by a factor of e at most. Where it is too small the bound is linear in its
         # log, which leads L-BFGS far astray, and where it is too large a density may be very slow.
-        moves = descents.move / abs(descents.move[:, len(like) :]).max(axis=1, keepdims=True).clip(
-            1
-        )
+        largest = abs(descents.move[:, len(like) :]).max(axis=1, keepdims=True)
+        moves = descents.move / largest.clip(min=1)
         descents = descents.tell(losses(descents.point.position + moves), metric)
         values = np.vstack([values, values[-1]])
         best[lanes], values[-1, lanes], _ = descents.point

@@ -93,8 +93,9 @@ def other_modes(
         found += [best] if is_basin and best.may_count(found) else []
         if not usual.may_count(found):  # The rest are better sought from there.
             break
+    if not (staying := _staying(free, held, found[1:])):
+        return search, []
     reach = np.nanmax(_surprise(held, typical))
-    staying = _staying(free, held, found[1:])
     found = [usual, *(x for x in staying if not _surprise(held, x.heaviest)[0] < reach + _REACH)]
     least = max(each.log_mass for each in found) + np.log(_LEAST_SHARE)
     others = (each for each in found[1:] if each.may_count(found))
