@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import prlmc_jax
+from prlmc_jax.driver import loop
 from prlmc_jax.model import target
 from prlmc_jax.model.layout import Layout
 from prlmc_jax.model.potential import potential_of
@@ -99,6 +100,7 @@ def test_the_compiled_rounds_of_an_accelerator_draw_from_the_same_law(name, monk
     options = {"exact": exact, "target_ess": 2000, "keep": lambda x: x[:2]}
     expected = np.asarray(prlmc_jax.sample(KEY, density, np.ones(size), **options).get_samples())
     monkeypatch.setattr(target, "_HOST", None)
+    monkeypatch.setattr(loop, "_WORTH_COMPILING", 0)
     with jax.enable_x64(False):
         found = prlmc_jax.sample(KEY, density, np.ones(size), **options).draws
     assert_moments(found, expected.mean(axis=0), expected.std(axis=0), kurtosis=5, bias=0.05)

@@ -53,13 +53,13 @@ def timed(call: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
 
 
 def ours(model: Callable[..., None], data: tuple[jax.Array, ...], seconds: float) -> Timing:
-    """A first call that fails is not repeated."""
+    """The later call has another key, and so may learn other maps. It needs a sound first one."""
     limits = {"target_ess": ESS, "max_rounds": MOST_ROUNDS, "max_seconds": seconds}
     call = functools.partial(prlmc_jax.numpyro.sample, args=data, progress=False, **limits)
     result, first = timed(call, jax.random.key(0), model)
     if result.warnings():
         return Timing(0, first, ">")
-    result, later = timed(call, jax.random.key(0), model)
+    result, later = timed(call, jax.random.key(1), model)
     return Timing(first - later, later, ">" * bool(result.warnings()))
 
 

@@ -28,6 +28,8 @@ from prlmc_jax.warmup.state import Phase, State
 
 # Rounds are taken in blocks, between which their results are sorted. That changes no draw.
 _BLOCK_NUMBERS, _BLOCK_SECONDS = 2**20, 0.2
+# NumPy takes a window of fewer numbers than this in less time than an accelerator compiles for it.
+_WORTH_COMPILING = 2**24
 
 
 class _Stop(Exception):
@@ -121,11 +123,12 @@ class Run:
     def _take_rounds(self) -> None:
         """A block of them, which ends no later than the window, nor than the next goal."""
         state, store = self._reached
+        numbers = state.plan.width * state.starts.shape[1]
         if self._chains is None:
             given = state.kernel, state.tuning, state.points, state.rng(state.rounds + 1000)
-            self._chains = Chains(*given, self._evaluate.target.accelerator)
-        count = max(_BLOCK_NUMBERS // (state.plan.width * state.starts.shape[1]), 1)
-        count = min(count, state.window_end - state.age)
+            is_large = state.window_length * numbers >= _WORTH_COMPILING
+            self._chains = Chains(*given, self._evaluate.target.accelerator if is_large else None)
+        count = min(max(_BLOCK_NUMBERS // numbers, 1), state.window_end - state.age)
         if state.is_warm:
             missing = store.needed(self._judge.goal) - store.counts.min()
             count = min(count, -(-missing // state.kernel.num_slots))
@@ -139,7 +142,7 @@ class Run:
 
     def _with_rounds(self, chains: Chains, rounds: list[Round]) -> _Reached:
         (state, store), sums = self._reached, self._reached.state.current
-        rounds = rounds if self._evaluate.target.accelerator is None else fetch(rounds)
+        rounds = fetch(rounds) if chains.are_compiled else rounds
         for taken in rounds:
             sums = sums.plus(taken.outcome.statistics)
         sizes = state.heaviest.affine, chains.kernel.num_chains

@@ -28,23 +28,24 @@ class Chains:
     def __init__(
         self, kernel: Kernel, tuning: Tuning, points: Point, rng: np.random.Generator, place: Any
     ) -> None:
-        self.kernel, self._tuning, self._rng, self._place = kernel, tuning, rng, place
+        self.kernel, self._tuning, self._rng = kernel, tuning, rng
+        self.are_compiled = place is not None
         self._shape = kernel.num_chains, kernel.num_normals(points.position.shape[1])
         uniform = rng.random(kernel.num_chains)
         self._state = begin(kernel, tuning, points, uniform, self._normals())
-        if place is not None:
+        if self.are_compiled:
             key = rng.integers(2**32, size=2, dtype=np.uint32)
             self._tuning, self._state, self._key = place((tuning, self._state, key))
 
     def step(self, evaluate: Evaluate) -> Round:
         """Take a round. On a device, the host does not wait for it."""
         given = self.kernel, self._tuning, self._state
-        if self._place is None:
-            positions, memo = propose(*given)
-            self._state, taken = update(*given, memo, evaluate(positions), self._normals())
-        else:
+        if self.are_compiled:
             positions, memo = _propose(*given)
             self._key, (self._state, taken) = _update(*given, memo, evaluate(positions), self._key)
+        else:
+            positions, memo = propose(*given)
+            self._state, taken = update(*given, memo, evaluate(positions), self._normals())
         return taken
 
     def points(self) -> Point:
