@@ -9,10 +9,11 @@ import pytest
 
 import prlmc_jax
 from prlmc_jax.driver import loop
-from prlmc_jax.model import target
+from prlmc_jax.model import batching
 from prlmc_jax.model.layout import Layout
 from prlmc_jax.model.potential import potential_of
 from prlmc_jax.runtime import callbacks
+from prlmc_jax.sampler import rounds
 from tests.expect import assert_moments, equations
 
 KEY = jax.random.key(0)
@@ -99,11 +100,27 @@ def test_the_compiled_rounds_of_an_accelerator_draw_from_the_same_law(name, monk
     density, size, exact = SHAPES[name]
     options = {"exact": exact, "target_ess": 2000, "keep": lambda x: x[:2]}
     expected = np.asarray(prlmc_jax.sample(KEY, density, np.ones(size), **options).get_samples())
-    monkeypatch.setattr(target, "_HOST", None)
+    monkeypatch.setattr(batching, "_HOST", None)
     monkeypatch.setattr(loop, "_WORTH_COMPILING", 0)
     with jax.enable_x64(False):
         found = prlmc_jax.sample(KEY, density, np.ones(size), **options).draws
     assert_moments(found, expected.mean(axis=0), expected.std(axis=0), kurtosis=5, bias=0.05)
+
+
+@pytest.mark.parametrize(
+    ("size", "rows", "width"), [(3, 10, 256), (40, 10, 64), (3, 400_000, 64)], ids=str
+)
+def test_an_accelerator_widens_only_a_small_model_and_compiles_no_short_window(
+    size, rows, width, monkeypatch
+):
+    def density(x, y):
+        return -jnp.sum((x - 1) ** 2) / 2 - jnp.mean(jnp.cos(y * x[0]))
+
+    monkeypatch.setattr(batching, "_HOST", None)
+    monkeypatch.setattr(rounds, "_update", None)
+    result = prlmc_jax.sample(KEY, density, np.zeros(size), args=(np.zeros(rows),), num_draws=40)
+    assert result.width == width
+    assert_moments(result.draws, 1, 1)
 
 
 def test_a_traced_run_has_the_same_draws_with_an_accelerators_callbacks(monkeypatch):

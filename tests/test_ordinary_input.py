@@ -14,6 +14,7 @@ import pandas as pd
 import pytest
 
 import prlmc_jax
+from prlmc_jax.runtime import threads
 from tests.expect import assert_moments
 from tests.models import DATA, KEY, START, logdensity, sample
 
@@ -54,7 +55,8 @@ def test_a_checkpoint_that_cannot_be_written_loses_no_draws(tmp_path, monkeypatc
     assert not list(tmp_path.iterdir())
 
 
-def test_many_stored_numbers_need_little_more_memory_than_their_draws():
+def test_many_stored_numbers_need_little_more_memory_than_their_draws(monkeypatch):
+    monkeypatch.setattr(threads, "available", lambda: 2)  # Each holds 10 MB, whatever the draws.
     x = np.linspace(0, 1, 1000)
     tracemalloc.start()
     try:

@@ -28,8 +28,8 @@ from prlmc_jax.warmup.state import Phase, State
 
 # Rounds are taken in blocks, between which their results are sorted. That changes no draw.
 _BLOCK_NUMBERS, _BLOCK_SECONDS = 2**20, 0.2
-# NumPy takes a window of fewer numbers than this in less time than an accelerator compiles for it.
-_WORTH_COMPILING = 2**24
+# NumPy takes a window of so many numbers in about ten seconds, and a GPU as long to compile for it.
+_WORTH_COMPILING = 2**26
 
 
 class _Stop(Exception):

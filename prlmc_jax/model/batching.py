@@ -19,6 +19,7 @@ from prlmc_jax.runtime.devices import Devices
 
 Tree = TypeVar("Tree")
 
+_HOST = "cpu"  # the platform on which NumPy reads a gradient with no copy
 # JAX copies an argument of a callback this large on a thread of the pool that runs programs. With
 # one core there is none to spare, and the callback waits for ever.
 _LARGEST_FOR_A_CALLBACK = 100 * 1024  # bytes
@@ -64,6 +65,10 @@ class Batching:
                 chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
             )
         return min(self.home.addressable_devices, key=operator.attrgetter("id"))
+
+    @property
+    def is_accelerated(self) -> bool:
+        return bool(self.device.platform != _HOST)
 
     @property
     def spans_hosts(self) -> bool:
@@ -113,7 +118,7 @@ class Batching:
         """With batches so small that no callback of the potential gets a large argument."""
         inputs = (x.aval for each in programs.callbacks(potential) for x in each.invars)
         largest = max((each.size * each.dtype.itemsize for each in inputs), default=0)
-        if not largest or self.device.platform != "cpu":
+        if not largest or self.is_accelerated:
             return self
         most = max((_LARGEST_FOR_A_CALLBACK - 1) // largest, 1)
         return dataclasses.replace(self, batch_size=min(self.batch_size or most, most))

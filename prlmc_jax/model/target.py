@@ -14,7 +14,6 @@ from prlmc_jax.model.row_pool import RowPool
 from prlmc_jax.runtime import compiling, programs
 from prlmc_jax.runtime.arrays import Array, fetch, own_rules
 
-_HOST = "cpu"  # the platform on which NumPy reads a gradient with no copy
 # A chunk of a round that computes so many numbers stays near the processor's cache, and takes far
 # longer than its dispatch. Data that all its rows read must be read for enough rows to repay that.
 _CHUNK, _SHARING = 2**20, 8
@@ -56,7 +55,7 @@ class JaxTarget:
         """`like` has the shape and the type of a round's positions."""
         self._potential, self._recorder = batching.uploaded((potential, recorder))
         self._batching, self._like = batching.safe_for(potential), like
-        work, is_host = programs.program_of(potential).work, batching.device.platform == _HOST
+        work, is_host = programs.program_of(potential).work, not batching.is_accelerated
         self.work = work.read
         self._options = compiling.options(batching.device, work.computed)
         self.accelerator = None if is_host or batching.spans_hosts else batching.uploaded
@@ -65,7 +64,7 @@ class JaxTarget:
         # Batched LAPACK waits for XLA's threads, which other chunks could all be holding.
         is_free = is_free and not programs.calls_a_library(potential)
         self._num_chunks = _num_chunks(len(like), work) if is_free else 1
-        self._fill_chunks = pool.mapper()
+        self._fill_chunks, self._executables = pool.mapper(), dict[Any, Any]()
 
     @functools.cached_property
     def can_widen(self) -> bool:
@@ -85,24 +84,32 @@ class JaxTarget:
 
     def compiled(self) -> Any:
         """The batched gradient, for its memory analysis."""
-        program = programs.jitted(_gradients, self._potential, self._options)
-        given = self._batching, self._batching.place(self._like)
-        return program.lower(*self._potential.args, *given).compile()
+        return self._compiled(_gradients, self._batching.place(self._like))
+
+    def _compiled(self, fn: Any, *arrays: Array) -> Any:
+        """Unlike a jitted function, it does not depend on the settings of the calling thread."""
+        if fn not in self._executables:
+            program = programs.jitted(fn, self._potential, self._options)
+            lowered = program.lower(*self._potential.args, self._batching, *arrays)
+            self._executables[fn] = lowered.compile()
+        return self._executables[fn]
 
     def _in_chunks(self, fn: Any, *arrays: Array) -> Any:
         """`fn` of the potential and these rows, as NumPy's arrays."""
         if self._num_chunks == 1:
-            return jax.tree.map(np.asarray, self._call(fn, self._potential, *arrays))
-        chunks = [np.split(array, self._num_chunks) for array in arrays]
-        is_wide, found = jax.config.read("jax_enable_x64"), {}
+            found = self._call(fn, self._potential, *arrays)
+            return fetch(found) if self.accelerator else jax.tree.map(np.asarray, found)
+        chunks = list(zip(*(np.split(array, self._num_chunks) for array in arrays), strict=True))
+        program, is_wide = self._compiled(fn, *chunks[0]), jax.config.read("jax_enable_x64")
+        parts: list[Any] = [None] * len(chunks)
 
         def fill(index: int) -> None:
             with jax.enable_x64(is_wide), own_rules():  # Each thread has settings of its own.
-                parts = self._call(fn, self._potential, *(each[index] for each in chunks))
-                found[index] = jax.tree.map(np.asarray, parts)
+                found = program(*self._potential.args, self._batching, *chunks[index])
+                parts[index] = jax.tree.map(np.asarray, found)
 
-        self._fill_chunks(fill, range(self._num_chunks))
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *map(found.get, sorted(found)))
+        self._fill_chunks(fill, range(len(chunks)))
+        return jax.tree.map(lambda *each: np.concatenate(each), *parts)
 
     def _call(self, fn: Any, staged: Partial, *arrays: Array) -> Any:
         program = programs.jitted(fn, staged, self._options)

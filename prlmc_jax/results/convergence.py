@@ -107,7 +107,7 @@ def by_columns(statistic: Callable[[Array], Array], *leaves: Array) -> Array:
                 is_finite, statistic(np.ascontiguousarray(rows).transpose(1, 2, 0)), np.nan
             )
 
-    count, blocks = max(_BLOCK // (num_chains * num_draws), 8), [list[Array]()]
+    count, blocks = max(_BLOCK // (num_chains * num_draws), 1), [list[Array]()]
     for table in tables:
         for first in range(0, table.shape[2], count):
             if sum(part.shape[2] for part in blocks[-1]) >= count:

@@ -1,6 +1,7 @@
 """A costly round is cut into chunks, which threads share."""
 
 import contextlib
+import logging
 import threading
 from unittest import mock
 
@@ -10,7 +11,7 @@ import numpy as np
 import pytest
 
 import prlmc_jax
-from prlmc_jax.runtime import programs
+from prlmc_jax.model import target
 from tests.expect import assert_moments
 from tests.models import KEY
 
@@ -24,13 +25,13 @@ def group_means(means, groups, y):
 
 @contextlib.contextmanager
 def threads_that_evaluate():
-    seen, jitted = set(), programs.jitted
+    seen, own_rules = {threading.get_ident()}, target.own_rules
 
-    def watched(*given):
+    def watched():
         seen.add(threading.get_ident())
-        return jitted(*given)
+        return own_rules()
 
-    with mock.patch.object(programs, "jitted", watched):
+    with mock.patch.object(target, "own_rules", watched):
         yield seen
 
 
@@ -54,3 +55,12 @@ def test_a_density_with_a_factorisation_stays_on_one_thread():
     with threads_that_evaluate() as seen:
         prlmc_jax.sample(KEY, with_cholesky, np.zeros(4), args=(GROUPS, Y), num_draws=20, cores=3)
     assert len(seen) == 1
+
+
+def test_the_threads_compile_nothing_more_whatever_the_caller_has_set(caplog):
+    caplog.set_level(logging.DEBUG, "jax")
+    with jax.default_device(jax.devices()[1]), threads_that_evaluate() as seen:
+        args = GROUPS[4:], Y[4:]
+        prlmc_jax.sample(KEY, group_means, np.zeros(4), args=args, num_draws=20, cores=3)
+    assert len(seen) > 1
+    assert caplog.text.count("Finished XLA compilation of jit(_gradients)") == 1

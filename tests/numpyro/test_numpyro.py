@@ -178,7 +178,8 @@ def after_warmup():
     """The first draws of a normal about `mean`, from one state after a warm-up about 0."""
 
     def shifted(mean):
-        numpyro.sample("x", dist.Normal(mean, 0.1))
+        """On a Gaussian, every start would lead to the same map, and so to the same draws."""
+        numpyro.sample("x", dist.Logistic(mean, 0.04))
 
     mcmc = chains(
         PRKLMC(shifted), num_warmup=20, num_samples=20, jit_model_args=True, progress_bar=True

@@ -166,7 +166,8 @@ def test_the_starts_of_a_model_with_a_loop_compile_once(strategy, caplog):
 @pytest.mark.filterwarnings("ignore:Out-of-support")
 def test_a_start_is_drawn_again_until_it_is_finite_or_else_explained():
     def bounded(y):
-        numpyro.sample("y", dist.Uniform(0, numpyro.sample("top", dist.Exponential())), obs=y)
+        top = numpyro.sample("top", dist.Exponential())
+        numpyro.sample("y", dist.Uniform(0, top, validate_args=True), obs=y)
 
     starts, _ = initialize(
         jax.random.split(KEY, 16), bounded, init_to_uniform, (jnp.array(3.0),), {}
