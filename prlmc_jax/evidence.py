@@ -12,13 +12,14 @@ from prlmc_jax.model.batching import Batching
 from prlmc_jax.model.evaluator import Evaluator
 from prlmc_jax.model.model import Density
 from prlmc_jax.model.point import Point
+from prlmc_jax.model.row_pool import Mapper
 from prlmc_jax.results import bridge
 from prlmc_jax.results.record import Ending
 from prlmc_jax.results.result import Result, record_of
 from prlmc_jax.runtime import checks, streams, threads
 from prlmc_jax.runtime.arrays import Array, evenly_taken
 from prlmc_jax.runtime.devices import Devices
-from prlmc_jax.sampler.rounds import Chains
+from prlmc_jax.sampler.chains import HostChains
 from prlmc_jax.sampler.walkers import WalkerKernel
 from prlmc_jax.transport import base
 from prlmc_jax.transport.mixture import Mixture
@@ -83,9 +84,8 @@ def log_evidence(
         evaluate.offset = state.tuning.offset
         with threads.one_for_blas():
             state = starts.confirmed(evaluate, state)
-            value, error = bridge.estimate(
-                _at_posterior(evaluate, state), _at_proposal(evaluate, state)
-            )
+            at_posterior = _at_posterior(evaluate, state, model.pool.mapper())
+            value, error = bridge.estimate(at_posterior, _at_proposal(evaluate, state))
     value += math.lgamma(state.modes.num_labels + 1) - float(np.nan_to_num(state.tuning.offset))
     # No more draws would average out the rounding of the log density.
     evidence = Evidence(value, math.hypot(error, state.round_off / 2))
@@ -103,13 +103,13 @@ def refuse_improper(names: list[str]) -> None:
         )
 
 
-def _at_posterior(evaluate: Evaluator, state: State) -> Array:
+def _at_posterior(evaluate: Evaluator, state: State, mapper: Mapper) -> Array:
     """The log ratios at the walkers' positions and after their next steps, as (walker, draw).
 
     Each walker gives as many as the slowest, since to stop at a round would favour slow steps.
     """
     tuning = state.tuning._replace(spacing=state.tuning.step_size)
-    chains = Chains(WalkerKernel(evaluate.width), tuning, state.points, state.rng(0), None)
+    chains = HostChains(WalkerKernel(evaluate.width), tuning, state.points, state.rng(0), mapper)
     ratios = [_log_ratios(tuning.mixture, state.points.position, -state.points.value)]
     is_draw = [np.ones(evaluate.width, bool)]
     for _ in range(_POSTERIOR_ROUNDS):

@@ -129,7 +129,7 @@ def sample(
             may_use_field=may_use_field,
         )
         form = Form(layout, keep is None, keep, model.batching.spans_hosts)
-        limits = num_draws, target_ess, max_rounds, deadline, progress, checkpoint
+        limits = num_draws, target_ess, max_rounds, deadline, progress, checkpoint, cores
         job = request.make_job(form, model.stored, chains or widths.DEFAULT_CHAINS, *limits)
 
         def first(key: Array, rows: Array) -> State:
@@ -185,11 +185,12 @@ def resume(
     if exact is not None:
         state = update.with_choice(state, Choice.of(exact, form.layout.dtype))
     last_round = state.rounds + checks.count("max_rounds", max_rounds)
-    hardware = Batching.checked(devices, None, batch_size), models.checked_cores(cores)
+    cores = models.checked_cores(cores)
+    hardware = Batching.checked(devices, None, batch_size), cores
     with starts.opened_for_saved(logdensity_fn, form.layout, args, form.keep, *hardware) as model:
         if model.stored.leaves != Layout.of(draws.position, leading_axes=2).leaves:
             raise ValueError("keep gives other shapes or types than the run's. Pass the same.")
         form = dataclasses.replace(form, spans_hosts=model.batching.spans_hosts)
-        limits = num_draws, target_ess, last_round, deadline, progress, checkpoint
+        limits = num_draws, target_ess, last_round, deadline, progress, checkpoint, cores
         job = request.make_job(form, model.stored, len(draws.logdensity), *limits)
         return reported(from_record(running.finished(job, model, state, record)))

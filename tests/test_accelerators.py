@@ -13,7 +13,6 @@ from prlmc_jax.model import batching
 from prlmc_jax.model.layout import Layout
 from prlmc_jax.model.potential import potential_of
 from prlmc_jax.runtime import callbacks
-from prlmc_jax.sampler import rounds
 from tests.expect import assert_moments, equations
 
 KEY = jax.random.key(0)
@@ -117,7 +116,7 @@ def test_an_accelerator_widens_only_a_small_model_and_compiles_no_short_window(
         return -jnp.sum((x - 1) ** 2) / 2 - jnp.mean(jnp.cos(y * x[0]))
 
     monkeypatch.setattr(batching, "_HOST", None)
-    monkeypatch.setattr(rounds, "_update", None)
+    monkeypatch.setattr(loop, "DeviceChains", None)
     result = prlmc_jax.sample(KEY, density, np.zeros(size), args=(np.zeros(rows),), num_draws=40)
     assert result.width == width
     assert_moments(result.draws, 1, 1)

@@ -16,13 +16,17 @@ from prlmc_jax.driver.stopping import Judge
 from prlmc_jax.driver.store import Store
 from prlmc_jax.explore.starts import BadStart
 from prlmc_jax.model.evaluator import Evaluator
+from prlmc_jax.model.point import Point
+from prlmc_jax.model.row_pool import RowPool
 from prlmc_jax.model.target import Target
 from prlmc_jax.results.record import Ending, Record
 from prlmc_jax.runtime import threads
-from prlmc_jax.runtime.arrays import Array, fetch
+from prlmc_jax.runtime.arrays import Array, concatenated
 from prlmc_jax.sampler import history as histories
+from prlmc_jax.sampler.chains import DeviceChains, HostChains
+from prlmc_jax.sampler.history import History
 from prlmc_jax.sampler.kernel import Draw
-from prlmc_jax.sampler.rounds import Chains, Round
+from prlmc_jax.sampler.rounds import Round
 from prlmc_jax.warmup import improper, update
 from prlmc_jax.warmup.state import Phase, State
 
@@ -41,6 +45,11 @@ class _Reached(NamedTuple):
 
     state: State
     store: Store
+    seen: tuple[History, ...] = ()  # in this window. To add each to the history would copy that.
+
+    def whole_state(self) -> State:
+        capacity = histories.capacity(self.state.heaviest.affine, self.state.kernel.num_chains)
+        return self.state._replace(history=self.state.history.plus(self.seen, capacity))
 
 
 class Run:
@@ -61,7 +70,9 @@ class Run:
         self._checkpoint = None if job.checkpoint is None else Checkpoint(job.checkpoint, resumed)
         self._bar = Bar(job.progress)
         self._is_interrupted: Callable[[], bool] = lambda: False
-        self._chains: Chains | None = None
+        self._chains: HostChains | DeviceChains | None = None
+        self._pool = RowPool(job.cores)
+        self._mapper = self._pool.mapper()
         is_continued = resumed is not None and resumed.state.epoch == state.epoch
         self._begin(state, resumed.reached() if resumed and is_continued else job.blank(0))
 
@@ -72,7 +83,7 @@ class Run:
         interrupts = interrupts or Interrupts()
         self._is_interrupted = lambda: any_host(interrupts.is_noted)
         interrupts.begin_run()
-        with self._bar, threads.one_for_blas():
+        with self._bar, self._pool, threads.one_for_blas():
             try:
                 self._check_start()
                 while True:
@@ -98,7 +109,7 @@ class Run:
         self._reached = self._reached._replace(state=state)
 
     def _advance(self) -> None:
-        state, store = self._reached
+        state, store, _ = self._reached
         self._evaluate.offset = state.tuning.offset
         if state.is_warm and (ending := self._judge.ending(store, state.rounds)) is not None:
             raise _Stop(ending)
@@ -106,7 +117,7 @@ class Run:
             self._take_rounds()
             return
         with self._evaluate.task(state.log):
-            after = update.next_state(self._evaluate, state._replace(log=()))
+            after = update.next_state(self._evaluate, self._reached.whole_state()._replace(log=()))
             is_improper = after.phase != Phase.SEARCH and improper.is_shown(self._evaluate, after)
             after, self._chains = after._replace(rounds=self._evaluate.rounds), None
         if after.is_warm and state.is_warm:
@@ -122,12 +133,15 @@ class Run:
 
     def _take_rounds(self) -> None:
         """A block of them, which ends no later than the window, nor than the next goal."""
-        state, store = self._reached
+        state, store, _ = self._reached
         numbers = state.plan.width * state.starts.shape[1]
         if self._chains is None:
             given = state.kernel, state.tuning, state.points, state.rng(state.rounds + 1000)
-            is_large = state.window_length * numbers >= _WORTH_COMPILING
-            self._chains = Chains(*given, self._evaluate.target.accelerator if is_large else None)
+            place = self._evaluate.target.accelerator
+            if place and state.window_length * numbers >= _WORTH_COMPILING:
+                self._chains = DeviceChains(*given, place)
+            else:
+                self._chains = HostChains(*given, self._mapper)
         count = min(max(_BLOCK_NUMBERS // numbers, 1), state.window_end - state.age)
         if state.is_warm:
             missing = store.needed(self._judge.goal) - store.counts.min()
@@ -138,25 +152,27 @@ class Run:
                 rounds.append(self._chains.step(self._evaluate.round))
         finally:
             if rounds:
-                self._reached = self._with_rounds(self._chains, rounds)
+                taken = self._chains.on_host(rounds)
+                self._reached = self._with_rounds(taken, self._chains.points())
 
-    def _with_rounds(self, chains: Chains, rounds: list[Round]) -> _Reached:
-        (state, store), sums = self._reached, self._reached.state.current
-        rounds = fetch(rounds) if chains.are_compiled else rounds
+    def _with_rounds(self, rounds: list[Round], points: Point) -> _Reached:
+        state, store, seen = self._reached
+        sums = state.current
         for taken in rounds:
             sums = sums.plus(taken.outcome.statistics)
-        sizes = state.heaviest.affine, chains.kernel.num_chains
-        stride = histories.stride(state.window_length, *sizes)
-        kept = [(age, taken) for age, taken in enumerate(rounds, state.age) if age % stride == 0]
-        history = state.history.plus(kept, sizes[1], histories.capacity(*sizes))
+        sizes = state.heaviest.affine, state.kernel.num_chains
+        stride, capacity = histories.stride(state.window_length, *sizes), histories.capacity(*sizes)
+        seen += tuple(
+            History.of(taken, age, sizes[1], capacity)
+            for age, taken in enumerate(rounds, state.age)
+            if age % stride == 0
+        )
         if state.is_warm:
-            outcomes = [taken.outcome for taken in rounds]
-            draws = Draw(*map(np.concatenate, zip(*(each.draws for each in outcomes), strict=True)))
+            draws, is_draw = concatenated([each.outcome[:2] for each in rounds])
             draws = draws._replace(logdensity=draws.logdensity - np.nan_to_num(state.tuning.offset))
-            store = store.plus(draws, np.array([each.is_draw for each in outcomes]), self._recorded)
-        after = state._replace(points=chains.points(), current=sums, history=history)
-        after = after._replace(age=state.age + len(rounds), rounds=self._evaluate.rounds)
-        return _Reached(after, store)
+            store = store.plus(draws, is_draw, self._recorded)
+        after = state._replace(points=points, current=sums, age=state.age + len(rounds))
+        return _Reached(after._replace(rounds=self._evaluate.rounds), store, seen)
 
     def _recorded(self, positions: Array) -> list[Array]:
         """`keep` gets a round's worth at a time, so it needs no more memory than the gradient."""
@@ -181,7 +197,7 @@ class Run:
 
     def _saved(self, ending: Ending) -> Record:
         """The run as it stands, written to its checkpoint if it has one."""
-        state, store = self._reached
+        state, store = self._reached.whole_state(), self._reached.store
         state = state._replace(rounds=self._evaluate.rounds, log=tuple(self._evaluate.log))
         record = self._job.record(state, store.draws(), ending)
         if self._checkpoint is None:
@@ -189,7 +205,7 @@ class Run:
         return self._checkpoint.save(record, bool(store.earlier.logdensity.size))
 
     def _show(self, ess: float) -> None:
-        state, store = self._reached
+        state, store, _ = self._reached
         phase, divergences = "sampling" if state.is_warm else "warm-up", int(state.sums.divergences)
         self._bar.show(
             phase, store.num_draws, self._judge.goal, self._evaluate.rounds, divergences, ess

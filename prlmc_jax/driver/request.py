@@ -37,6 +37,7 @@ class Job:
     deadline: float | None  # by `time.monotonic`
     progress: bool | None
     checkpoint: Path | None
+    cores: int
 
     def blank(self, count: int) -> Draw:
         """So many draws of each chain, filled with NaN."""
@@ -69,6 +70,7 @@ def make_job(
     deadline: float | None,
     progress: bool | None,
     checkpoint: str | os.PathLike[str] | None,
+    cores: int,
 ) -> Job:
     """Check a request, and refuse one that cannot fit in memory before any work is done."""
     if num_draws is not None and target_ess is not None:
@@ -85,7 +87,7 @@ def make_job(
         )
     path = None if checkpoint is None else npz.writable_path("checkpoint", checkpoint)
     limits = num_draws, target_ess, checks.count("max_rounds", max_rounds), deadline
-    job = Job(form, stored, num_chains, *limits, progress, path)
+    job = Job(form, stored, num_chains, *limits, progress, path, cores)
     size = job.bytes_of(num_chains * num_draws if num_draws else math.ceil(target_ess or 0))
     memory.require(
         size, "The draws", "Ask for fewer draws and more thinning, or store less with keep"

@@ -20,7 +20,7 @@ from prlmc_jax.model.target import Target
 from prlmc_jax.results.diagnostics import diagnose
 from prlmc_jax.results.record import Form
 from prlmc_jax.results.warnings import is_unsound
-from prlmc_jax.runtime import callbacks, programs
+from prlmc_jax.runtime import callbacks, programs, threads
 from prlmc_jax.runtime.arrays import Array
 from prlmc_jax.sampler.kernel import Draw
 from prlmc_jax.warmup.state import NEVER, Plan, State
@@ -109,7 +109,8 @@ class Supply:
             count = 2 * len(before.rounds) if (key == before.state.key).all() else count
         count = max(min(count, _LARGEST_BLOCK // rows.size), self.plan.width)
         last_round = min(state.rounds + self.max_rounds, NEVER)
-        job = Job(Form(layout, True), layout, len(rows), count, None, last_round, None, False, None)
+        limits = count, None, last_round, None, False, None, threads.available()
+        job = Job(Form(layout, True), layout, len(rows), *limits)
         record = Run(job, target, state).finish()
         draws, after = (
             record.draws._replace(position=layout.flatten(record.draws.position)),

@@ -54,7 +54,8 @@ def are_explained(optima: Sequence[Optimum], points: Point) -> Array:
 
 def on_the_way(centers: Array, positions: Array) -> Array:
     """The thirds of the straight ways to these rows, with axes (way, third, p)."""
-    return centers[:, None] + (positions - centers)[:, None] * np.float32([[1], [2]]) / 3
+    moves = positions - centers
+    return np.stack([centers + moves / 3, centers + 2 * moves / 3], axis=1)
 
 
 def are_bowls(optimum: Optimum, thirds: Point, ends: Point) -> Array:
@@ -65,7 +66,7 @@ def are_bowls(optimum: Optimum, thirds: Point, ends: Point) -> Array:
     """
     x, slack = optimum.affine.coordinates(ends.position)[:, None], _BUMP + rounding(ends.value)
     gradients = np.hstack([thirds.gradient, ends.gradient[:, None]])
-    pulls = optimum.affine.gradient(np.vstack(gradients)).reshape(gradients.shape) * x / 3
+    pulls = optimum.affine.gradient(np.concatenate(gradients)).reshape(gradients.shape) * x / 3
     heights = np.column_stack([thirds.value, ends.value]) - optimum.value
     rises = np.minimum(np.diff(heights, prepend=0), pulls.sum(axis=2)).min(axis=1)
     is_pushed_away = (abs(x) > JOINED) & (pulls < -slack[:, None, None] - x * x / 300)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
-import jax
 import numpy as np
 
 from prlmc_jax.model.point import Point, rounding
@@ -79,10 +78,6 @@ class Descents(NamedTuple):
         """With first moves that change no coordinate by more than 1."""
         moves = np.nan_to_num(-metric(points.gradient), posinf=0, neginf=0)
         return cls.starting(points, moves / np.maximum(abs(moves).max(axis=1, keepdims=True), 1))
-
-    @classmethod
-    def joined(cls, groups: list["Descents"]) -> "Descents":
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *groups)
 
     def at(self, index: Any) -> "Descents":
         point, memory = self.point.at(index), Memory(*(part[index] for part in self.memory))

@@ -16,7 +16,7 @@ from prlmc_jax.explore.probe import Probe
 from prlmc_jax.explore.starts import num_descents
 from prlmc_jax.explore.tangent import Tangent
 from prlmc_jax.model.point import Point
-from prlmc_jax.runtime.arrays import Array
+from prlmc_jax.runtime.arrays import Array, concatenated
 from prlmc_jax.transport.affine import Affine
 from prlmc_jax.transport.mixture import MOST_MODES
 
@@ -75,7 +75,7 @@ class Search:
             groups = [self._descents, sweep.towards_modes(best, points)]
             groups += [sweep.displaced(self._probe, best, max(count // 2, 3))] if size > 8 else []
             groups += sweep.evened(self._probe, self.optima[-_MOST_EVENED:], best)
-            self._descents = Descents.joined(groups)
+            self._descents = concatenated(groups)
             self._follow()
             idle = 0 if self._num_modes() > before or self.best.lead(best) > 1 else idle + 1
             # Few copies of a mixture's mode may not show all its labels.

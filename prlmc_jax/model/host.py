@@ -63,7 +63,7 @@ class HostModel:
         pool: RowPool,
     ) -> None:
         self.layout, self._density, self._args, self._keep = layout, density, args, keep
-        self._gradients, self._records = pool.mapper(), pool.mapper()
+        self.pool, self._gradients, self._records = pool, pool.mapper(), pool.mapper()
         is_bare = jax.tree_util.treedef_is_leaf(layout.structure)
         self._is_flat = is_bare and layout.leaves[0].ndim == 1
         self.stored = layout if keep is None else Layout.of(_arrays(keep(layout.example())))

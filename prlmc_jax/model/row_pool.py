@@ -7,6 +7,7 @@ import itertools
 import statistics
 import time
 from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -14,9 +15,10 @@ import numpy as np
 # only for each such time that a row takes.
 _SECONDS_PER_THREAD = 25e-6
 _ROUNDS_PER_TIMING, _TIMINGS_KEPT = 8, 5
+_PLAINLY_SLOW = 2e-3  # seconds. To time such a row by itself again would only idle the other cores.
 
-Fill = Callable[[int], None]
-"""Works out one row, given its index, and stores the answer in that row's own place."""
+Mapper: TypeAlias = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
+"""Like `map`, for the rows of a round or for parts of one."""
 
 
 class RowPool(contextlib.AbstractContextManager["RowPool"]):
@@ -29,24 +31,32 @@ class RowPool(contextlib.AbstractContextManager["RowPool"]):
     def __exit__(self, *_: object) -> None:
         self._executor.shutdown()
 
-    def mapper(self) -> Callable[[Fill, Sequence[int]], None]:
-        """A function that fills rows, and that learns how long one of its kind takes."""
+    def mapper(self) -> Mapper:
+        """It learns how long a row takes, so each kind of work needs its own."""
         calls, timings = itertools.count(), collections.deque[float](maxlen=_TIMINGS_KEPT)
 
-        def fill_all(fill: Fill, rows: Sequence[int]) -> None:
-            if not rows:
-                return
-            if next(calls) % _ROUNDS_PER_TIMING == 0 or len(timings) < _TIMINGS_KEPT:
+        def mapped(fn: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+            if len(items) < 2:
+                return [*map(fn, items)]
+            found: list[Any] = [None] * len(items)
+
+            def fill(row: int) -> None:
+                found[row] = fn(items[row])
+
+            rows = range(len(items))
+            is_due = next(calls) % _ROUNDS_PER_TIMING == 0 or len(timings) < _TIMINGS_KEPT
+            if is_due and not (len(timings) > 1 and min(timings) > _PLAINLY_SLOW):
                 began = time.perf_counter()
-                fill(rows[0])
+                fill(0)
                 timings.append(time.perf_counter() - began)
                 rows = rows[1:]
             useful = int(statistics.median(timings) / _SECONDS_PER_THREAD)
             self._share(fill, rows, min(useful, self._cores, len(rows)))
+            return found
 
-        return fill_all
+        return mapped
 
-    def _share(self, fill: Fill, rows: Sequence[int], num_threads: int) -> None:
+    def _share(self, fill: Callable[[int], None], rows: Sequence[int], num_threads: int) -> None:
         """Each thread takes the next row when it is free, since rows may differ much in cost."""
         waiting, errors = collections.deque(rows), np.geterr()
 

@@ -12,7 +12,7 @@ from prlmc_jax.model.batching import Batching
 from prlmc_jax.model.point import Point
 from prlmc_jax.model.row_pool import RowPool
 from prlmc_jax.runtime import compiling, programs
-from prlmc_jax.runtime.arrays import Array, fetch, own_rules
+from prlmc_jax.runtime.arrays import Array, concatenated, fetch, num_parts, own_rules
 
 # A chunk of a round that computes so many numbers stays near the processor's cache, and takes far
 # longer than its dispatch. Data that all its rows read must be read for enough rows to repay that.
@@ -64,7 +64,7 @@ class JaxTarget:
         # Batched LAPACK waits for XLA's threads, which other chunks could all be holding.
         is_free = is_free and not programs.calls_a_library(potential)
         self._num_chunks = _num_chunks(len(like), work) if is_free else 1
-        self._fill_chunks, self._executables = pool.mapper(), dict[Any, Any]()
+        self._map, self._executables = pool.mapper(), dict[Any, Any]()
 
     @functools.cached_property
     def can_widen(self) -> bool:
@@ -101,15 +101,13 @@ class JaxTarget:
             return fetch(found) if self.accelerator else jax.tree.map(np.asarray, found)
         chunks = list(zip(*(np.split(array, self._num_chunks) for array in arrays), strict=True))
         program, is_wide = self._compiled(fn, *chunks[0]), jax.config.read("jax_enable_x64")
-        parts: list[Any] = [None] * len(chunks)
 
-        def fill(index: int) -> None:
+        def evaluated(chunk: tuple[Array, ...]) -> Any:
             with jax.enable_x64(is_wide), own_rules():  # Each thread has settings of its own.
-                found = program(*self._potential.args, self._batching, *chunks[index])
-                parts[index] = jax.tree.map(np.asarray, found)
+                found = program(*self._potential.args, self._batching, *chunk)
+                return jax.tree.map(np.asarray, found)
 
-        self._fill_chunks(fill, range(len(chunks)))
-        return jax.tree.map(lambda *each: np.concatenate(each), *parts)
+        return concatenated(self._map(evaluated, chunks))
 
     def _call(self, fn: Any, staged: Partial, *arrays: Array) -> Any:
         program = programs.jitted(fn, staged, self._options)
@@ -120,7 +118,7 @@ def _num_chunks(width: int, work: programs.Work) -> int:
     """The equal parts of a round. They follow from counts, so that a key fixes the draws."""
     shared = (work.read - work.computed) / max(work.computed, 1)
     least = max(_CHUNK / max(work.computed, 1), _SHARING * shared, 1)
-    return max(count for count in range(1, max(int(width / least), 1) + 1) if width % count == 0)
+    return num_parts(width, least)
 
 
 def recorded(recorder: Partial, batching: Batching, positions: jax.Array) -> Any:

@@ -5,7 +5,7 @@ they would take to compile, while an accelerator, or a user's own `jit`, needs t
 """
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
 
@@ -56,6 +56,16 @@ def select(rows: Array, chosen: Tree, other: Tree) -> Tree:
         return xp.where(rows.reshape(rows.shape + (1,) * (a.ndim - rows.ndim)), a, b)
 
     return pick(chosen, other)
+
+
+def concatenated(trees: Sequence[Tree]) -> Tree:
+    """Pytrees of NumPy's arrays, joined along the first axis."""
+    return trees[0] if len(trees) == 1 else jax.tree.map(lambda *x: np.concatenate(x), *trees)
+
+
+def num_parts(count: int, least: float) -> int:
+    """The most equal parts of so many rows that have at `least` so many each, or else one."""
+    return max(each for each in range(1, max(int(count / least), 1) + 1) if count % each == 0)
 
 
 def typed(tree: Tree, dtype: Any) -> Tree:

@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from prlmc_jax.model.point import Point, rounding
-from prlmc_jax.runtime.arrays import Array
+from prlmc_jax.runtime.arrays import Array, concatenated
 from prlmc_jax.sampler.rounds import Round
 from prlmc_jax.transport.affine import Affine
 
@@ -28,21 +27,23 @@ class History(NamedTuple):
         nothing, none = Point.unevaluated(like[None][:0]), np.zeros(0, np.int32)
         return cls(nothing, nothing, none, none, none)
 
+    @classmethod
+    def of(cls, taken: Round, age: int, num_chains: int, most: int) -> "History":
+        """The telling points of a round."""
+        found, outcome = taken
+        # Neighbouring slots are much alike, so more are kept only when chains are few.
+        count = min(len(found.modes), max(num_chains, most // _FEWEST_ROUNDS))
+        rows = np.flatnonzero((outcome.is_telling & found.model.is_finite())[:count])
+        labels = found.modes[rows], rows % num_chains, np.full(len(rows), age)
+        return cls(found.model.at(rows), found.seen.at(rows), *labels)
+
     def at(self, index: Any) -> "History":
         return History(self.model.at(index), self.seen.at(index), *(x[index] for x in self[2:]))
 
-    def plus(self, rounds: Sequence[tuple[int, Round]], num_chains: int, most: int) -> "History":
-        """With the telling points of these numbered rounds, less the oldest beyond the `most`."""
-        parts = []
-        for age, (found, outcome) in rounds:
-            # Neighbouring slots are much alike, so more are kept only when chains are few.
-            count = min(len(found.modes), max(num_chains, most // _FEWEST_ROUNDS))
-            rows = np.flatnonzero((outcome.is_telling & found.model.is_finite())[:count])
-            labels = found.modes[rows], rows % num_chains, np.full(len(rows), age)
-            parts.append(History(found.model.at(rows), found.seen.at(rows), *labels))
+    def plus(self, parts: Sequence["History"], most: int) -> "History":
+        """With these later points, less its own oldest beyond the `most`."""
         spare = len(self.ages) + sum(len(part.ages) for part in parts) - most
-        kept = self.at(np.s_[max(spare, 0) :])
-        return jax.tree.map(lambda *each: np.concatenate(each), kept, *parts) if parts else self
+        return concatenated([self.at(np.s_[max(spare, 0) :]), *parts]) if parts else self
 
     def ceiling(self) -> float:
         """A potential so far above the usual one that only a chain that has diverged meets it."""

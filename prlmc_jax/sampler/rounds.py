@@ -1,6 +1,6 @@
 """A round of all chains: the kernel proposes points, and learns what the model says of them.
 
-Its two halves know no model. They run in NumPy, or are compiled once for all models of one size.
+Its two halves know no model. They run in NumPy, or are traced.
 """
 
 from typing import Any, NamedTuple
@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from prlmc_jax.model.point import Evaluate, Point
-from prlmc_jax.runtime.arrays import Array, fetch
+from prlmc_jax.model.point import Point
+from prlmc_jax.runtime.arrays import Array
 from prlmc_jax.sampler.kernel import Evaluation, Kernel, Outcome, Proposal
 from prlmc_jax.sampler.tuning import Tuning
 
@@ -20,39 +20,6 @@ NOISE = np.float32
 class Round(NamedTuple):
     found: Evaluation
     outcome: Outcome
-
-
-class Chains:
-    """Chains under one tuning. If they are compiled, they stay on the device of `place`."""
-
-    def __init__(
-        self, kernel: Kernel, tuning: Tuning, points: Point, rng: np.random.Generator, place: Any
-    ) -> None:
-        self.kernel, self._tuning, self._rng = kernel, tuning, rng
-        self.are_compiled = place is not None
-        self._shape = kernel.num_chains, kernel.num_normals(points.position.shape[1])
-        uniform = rng.random(kernel.num_chains)
-        self._state = begin(kernel, tuning, points, uniform, self._normals())
-        if self.are_compiled:
-            key = rng.integers(2**32, size=2, dtype=np.uint32)
-            self._tuning, self._state, self._key = place((tuning, self._state, key))
-
-    def step(self, evaluate: Evaluate) -> Round:
-        """Take a round. On a device, the host does not wait for it."""
-        given = self.kernel, self._tuning, self._state
-        if self.are_compiled:
-            positions, memo = _propose(*given)
-            self._key, (self._state, taken) = _update(*given, memo, evaluate(positions), self._key)
-        else:
-            positions, memo = propose(*given)
-            self._state, taken = update(*given, memo, evaluate(positions), self._normals())
-        return taken
-
-    def points(self) -> Point:
-        return fetch(self.kernel.points(self._state))
-
-    def _normals(self) -> Array:
-        return self._rng.standard_normal(self._shape, NOISE).astype(self._tuning.friction.dtype)
 
 
 def begin(kernel: Kernel, tuning: Tuning, points: Point, uniform: Array, normals: Array) -> Any:
@@ -88,13 +55,3 @@ def normals(kernel: Kernel, tuning: Tuning, key: jax.Array) -> Any:
     """Those of one round, from a key of JAX's."""
     shape = kernel.num_chains, kernel.num_normals(len(tuning.hottest))
     return jax.random.normal(key, shape, NOISE).astype(tuning.friction.dtype)
-
-
-_propose = jax.jit(propose)
-
-
-@jax.jit
-def _update(kernel: Kernel, tuning: Tuning, state: Any, memos: Any, model: Point, data: Any) -> Any:
-    later, now = jax.random.split(jax.random.wrap_key_data(data, impl="threefry2x32"))
-    updated = update(kernel, tuning, state, memos, model, normals(kernel, tuning, now))
-    return jax.random.key_data(later), updated

@@ -23,6 +23,10 @@ def group_means(means, groups, y):
     return -jnp.sum((y - means[groups]) ** 2) / 2
 
 
+def scaled_normal(x, sds):
+    return -jnp.sum((x / sds) ** 2) / 2
+
+
 @contextlib.contextmanager
 def threads_that_evaluate():
     seen, own_rules = {threading.get_ident()}, target.own_rules
@@ -64,3 +68,14 @@ def test_the_threads_compile_nothing_more_whatever_the_caller_has_set(caplog):
         prlmc_jax.sample(KEY, group_means, np.zeros(4), args=args, num_draws=20, cores=3)
     assert len(seen) > 1
     assert caplog.text.count("Finished XLA compilation of jit(_gradients)") == 1
+
+
+def test_the_chains_of_a_large_model_are_shared_out_too_and_change_no_draw():
+    sds, draws = np.geomspace(0.1, 10, 4100), {}
+    options = {"args": (sds,), "num_draws": 200, "keep": lambda x: x[::1000]}
+    for cores in 1, 3:
+        result = prlmc_jax.sample(KEY, scaled_normal, np.ones(len(sds)), cores=cores, **options)
+        draws[cores] = np.asarray(result.draws)
+    np.testing.assert_array_equal(draws[1], draws[3])
+    assert len(np.unique(draws[3][:, -1, 0])) == len(draws[3])  # No two groups share their noise.
+    assert_moments(draws[3], 0, sds[::1000])
