@@ -1,6 +1,6 @@
 """The linear part of a learnt map, which spares a search the Hessians that it would measure."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,31 +19,31 @@ class Tangent(NamedTuple):
     scale: Array
     precisions: Array  # of each coordinate, given the others
     transport: Composed  # in 64 bits
+    origin: Array  # its image, as a row
+    memo: Any  # for a pullback there
 
     @classmethod
     def of(cls, transport: Composed, typical: Point) -> "Tangent":
-        precisions = np.median(typical.gradient**2, axis=0)
+        center, precisions = base.center(transport), np.median(typical.gradient**2, axis=0)
         wide = typed(transport, np.float64)
-        return cls(base.center(transport), base.widths(transport), precisions, wide)
+        at_origin = wide.forward(np.zeros((1, len(center))))
+        return cls(center, base.widths(transport), precisions, wide, *at_origin)
 
     def displacement(self, x: Array) -> Array:
         rows = np.atleast_2d(x).astype(float)
         factors = _SHORT / abs(rows).max(axis=1, keepdims=True, initial=1e-100)
-        ends = self.transport.forward(np.pad(factors * rows, [(1, 0), (0, 0)]))[0]
+        ends = self.transport.forward(np.vstack([0 * self.origin, factors * rows]))[0]
         return ((ends[1:] - ends[0]) / factors).reshape(x.shape).astype(x.dtype)
 
-    def shrunk(self, displacement: Array) -> Array:
-        rows, origin = np.atleast_2d(displacement).astype(float), base.center(self.transport)
+    def shrunk(self, move: Array) -> Array:
+        rows = np.atleast_2d(move).astype(float)
         factors = _SHORT / abs(rows / self.scale).max(axis=1, keepdims=True, initial=1e-100)
-        ends = base.inverse(self.transport, np.vstack([origin, origin + factors * rows]))[0]
-        return (
-            ((ends[1:] - ends[0]) / factors).reshape(displacement.shape).astype(displacement.dtype)
-        )
+        ends = self.transport.coordinates(np.vstack([self.origin, self.origin + factors * rows]))
+        return ((ends[1:] - ends[0]) / factors).reshape(move.shape).astype(move.dtype)
 
     def gradient(self, gradient: Array) -> Array:
-        rows = np.vstack([np.zeros(len(self.center)), gradient])
-        positions, memo = self.transport.forward(np.zeros_like(rows))
-        seen = self.transport.pull_back(Point(positions, positions[:, 0], rows), memo).gradient
+        rows = np.vstack([0 * self.origin, gradient])
+        seen = self.transport.pull_back(Point(self.origin, np.zeros(1), rows), self.memo).gradient
         return (seen[1:] - seen[0]).reshape(gradient.shape).astype(gradient.dtype)
 
     def position(self, x: Array) -> Array:

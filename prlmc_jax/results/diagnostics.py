@@ -83,7 +83,7 @@ def _modes(state: State) -> tuple[Array, Array]:
         positions, weights = np.array([*map(base.center, state.maps)]), sums.mean(sums.visits)
         # A spike and its slab have a map each, but one peak.
         for index, transport in enumerate(state.maps):
-            is_inside = abs(base.inverse(transport, positions)[0]).max(axis=1) < 1
+            is_inside = abs(transport.coordinates(positions)).max(axis=1) < 1
             for other in np.flatnonzero(is_inside & (np.arange(len(positions)) != index)):
                 if weights[index] > 0:
                     weights[[index, other]] = weights[index] + weights[other], 0

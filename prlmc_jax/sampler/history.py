@@ -38,6 +38,9 @@ class History(NamedTuple):
         return cls(found.model.at(rows), found.seen.at(rows), *labels)
 
     def at(self, index: Any) -> "History":
+        """It is large, so a mask that leaves out only the oldest points copies nothing."""
+        if getattr(index, "dtype", None) == np.bool_ and index[(first := (~index).sum()) :].all():
+            index = np.s_[first:]
         return History(self.model.at(index), self.seen.at(index), *(x[index] for x in self[2:]))
 
     def plus(self, parts: Sequence["History"], most: int) -> "History":

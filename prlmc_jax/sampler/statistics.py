@@ -71,8 +71,11 @@ def count_jumps(start: Point, end: Point, is_watched: Array, round_off: Array) -
     unexplained = abs(end.value - start.value - inner(start.gradient + end.gradient, moves) / 2)
     unexplained -= 0.25 + rounding(start.value) + 4 * round_off
     is_jump = is_watched & ~(unexplained <= 0)
-    if xp is np and not is_jump.any():
-        return np.zeros(moves.shape[1])
+    if xp is np:  # Few rows are left, and usually none.
+        if not len(rows := np.flatnonzero(is_jump)):
+            return np.zeros(moves.shape[1])
+        start, end = start.at(rows), end.at(rows)
+        moves, unexplained, is_jump = moves[rows], unexplained[rows], is_jump[rows]
     # The trapezoid rule is exact for the force of N(0, I), and errs only through the rest.
     rest = abs(start.gradient - start.position) + abs(end.gradient - end.position)
     is_jump &= ~(unexplained <= inner(rest, abs(moves)))

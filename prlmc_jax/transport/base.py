@@ -16,7 +16,13 @@ class Transport(Protocol):
         """θ, and whatever would spare `pull_back` some work at these points."""
 
     def pull_back(self, points: Point, memo: Any = None) -> Point:
-        """Points of a density of θ, as those of the density that it gives x."""
+        """Points of a density of θ, as those of the density that it gives x.
+
+        One position may have many rows of gradients.
+        """
+
+    def coordinates(self, position: Array) -> Array:
+        """x alone."""
 
     def log_scale(self) -> Array:
         """The constant in the log determinant, which `pull_back` leaves out to keep its digits."""
@@ -44,6 +50,11 @@ class Composed(NamedTuple):
         for index in reversed(range(len(self.layers))):
             points = self.layers[index].pull_back(points, memo and memo[index])
         return points
+
+    def coordinates(self, position: Array) -> Array:
+        for layer in reversed(self.layers):
+            position = layer.coordinates(position)
+        return position
 
     def log_scale(self) -> Any:
         return sum(layer.log_scale() for layer in self.layers)

@@ -45,6 +45,9 @@ class Bend(NamedTuple):
         u = _completed(outer.u.T, points.position)
         return Point(u, points.value - log_volume, _completed(outer.gradient.T, points.gradient))
 
+    def coordinates(self, position: Array) -> Array:
+        return self.pull_back(Point(position, position[:, 0], position)).position
+
     def log_scale(self) -> Array:
         return namespace(self.scale).log(self.scale).sum()
 

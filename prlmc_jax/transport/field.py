@@ -92,9 +92,27 @@ class Field(NamedTuple):
 
     def pull_back(self, points: Point, memo: Any = None) -> Point:
         """A traced memo is only x, and the compiler finds what it has worked out before."""
-        memo = self._coordinates(points.position) if memo is None else memo
+        memo = self.coordinates(points.position) if memo is None else memo
         built = memo if isinstance(memo, _Built) else _Built(self, memo)
         return Point(built.u, points.value - built.log_volume, built.backwards(points.gradient))
+
+    def coordinates(self, position: Array) -> Array:
+        xp, count, core = namespace(position), len(self.root), self.core
+        ordered = (position - self.center).T[self.order]
+        v, x = self.tails.inverse(ordered[:count]), ordered[count:]
+        law = Innovations(self, v)
+        for members, gains, log_shrinks in reversed(list(zip(*self.sums, strict=True))):
+            x = x + dot(gains, law.terms) * (
+                xp.expm1(-dot(log_shrinks, law.terms)) * dot(members, x)
+            )
+        inside = x[: len(core.basis)]
+        growth = xp.expm1(-dot(core.log_stretches, law.terms))
+        z = [dot(core.inverse_basis, inside + growth * (core.center[:, None] + inside))]
+        for level in self.levels:
+            mean = level.regression(law.terms, x)[0]
+            z.append(x[level.start : level.start + len(mean)] - mean)
+        white = (xp.concatenate(z) - law.shift) / (xp.exp(law.log_ratio) * self.spreads[:, None])
+        return xp.concatenate([xp.linalg.solve(self.root, v), white]).T
 
     def log_scale(self) -> Array:
         return self.log_constant
@@ -111,24 +129,6 @@ class Field(NamedTuple):
             f"{phrases.subject(names, nodes)} a latent field{follows}",
             *(f"the sum of {members} is constrained" for members in sums),
         ]
-
-    def _coordinates(self, positions: Array) -> Array:
-        xp, count, core = namespace(positions), len(self.root), self.core
-        ordered = (positions - self.center).T[self.order]
-        v, x = self.tails.inverse(ordered[:count]), ordered[count:]
-        law = Innovations(self, v)
-        for members, gains, log_shrinks in reversed(list(zip(*self.sums, strict=True))):
-            x = x + dot(gains, law.terms) * (
-                xp.expm1(-dot(log_shrinks, law.terms)) * dot(members, x)
-            )
-        inside = x[: len(core.basis)]
-        growth = xp.expm1(-dot(core.log_stretches, law.terms))
-        z = [dot(core.inverse_basis, inside + growth * (core.center[:, None] + inside))]
-        for level in self.levels:
-            mean = level.regression(law.terms, x)[0]
-            z.append(x[level.start : level.start + len(mean)] - mean)
-        white = (xp.concatenate(z) - law.shift) / (xp.exp(law.log_ratio) * self.spreads[:, None])
-        return xp.concatenate([xp.linalg.solve(self.root, v), white]).T
 
 
 class Innovations:
@@ -155,7 +155,8 @@ class Innovations:
         self, by_offsets: Array, by_terms: Array, by_shift: Array, by_log_ratio: Array
     ) -> Array:
         """The gradient by v of a quantity less the log of the tails' slopes."""
-        xp, field, shape = namespace(by_terms), self._field, self._of_weights.shape
+        xp, field = namespace(by_terms), self._field
+        shape = *self._of_weights.shape[:2], by_terms.shape[1]
         by_knots, by_joint = xp.split(by_terms[1:], [shape[0] * shape[1]])
         if len(by_joint):
             by_joint = by_joint + dot(field.pairs.log_ratios.T, by_log_ratio)

@@ -163,7 +163,7 @@ class Pullback:
         self.total = gradient
         for _ in range(triangular.depth):
             by_forms = given.by_forms(self.total * self._away - 1, self.total)
-            by_powers = triangular.links.transposed_times(by_forms.reshape(-1, t.shape[1]))
+            by_powers = triangular.links.transposed_times(by_forms.reshape(-1, gradient.shape[1]))
             self.total = gradient + by_powers[::2] + 2 * t * by_powers[1::2]
         self.y, self.gradient = self._away / given.spread, self.total * given.spread
 

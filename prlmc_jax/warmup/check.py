@@ -104,7 +104,7 @@ def other_modes(
 
 def is_news(held: Sequence[Composed], position: Array) -> bool:
     """Whether it is outside the bulk of all these maps."""
-    return not any(abs(base.inverse(x, position[None])[0]).max() < basins.JOINED for x in held)
+    return not any(abs(x.coordinates(position[None])).max() < basins.JOINED for x in held)
 
 
 def _staying(probe: Probe, held: Sequence[Composed], found: list[_Weighed]) -> list[_Weighed]:

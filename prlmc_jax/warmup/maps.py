@@ -37,21 +37,20 @@ def refitted(state: State, index: int, recent: History, is_bounded: bool) -> Ref
     Gradients do not feel a bound, so there the map hugs the points.
     """
     transport, sums = state.maps[index], state.current
+    if _is_left_alone(state, index):
+        return Refit(transport, 0, 1, np.nan)
     # A chain that has strayed into another mode's basin must not drag this map over both.
-    is_stray = state.tuning.may_jump & (abs(recent.seen.position).max(axis=1) > _STRAY)
-    rows = np.flatnonzero((recent.modes == index) & ~is_stray)
+    is_near = not state.tuning.may_jump or ~(abs(recent.seen.position).max(axis=1) > _STRAY)
+    rows = np.flatnonzero((recent.modes == index) & is_near)
     x, values, gradients = recent.seen.at(rows[recent.chains[rows].argsort(stable=True)])
-    if _is_left_alone(state, index) or (len(x) < _FEWEST_POINTS and not sums.exits):
+    if len(x) < _FEWEST_POINTS and not sums.exits:
         return Refit(transport, 0, 1, np.nan)
     # The ridge is the weight of the present map, which after warm-up rests on earlier windows.
     # Chains that only ever leave the support spend no time in it, and still show it to be narrow.
     evidence = sums.time * len(x) / max(len(recent.modes), 1) + sums.exits / 2
-    ridge, widest = (
-        float(5 / max(evidence, 1e-3) + 0.2 * state.is_warm),
-        1 if is_bounded else np.inf,
-    )
+    ridge = float(5 / max(evidence, 1e-3) + 0.2 * state.is_warm)
     points = x, gradients.clip(-1e15, 1e15), np.ones_like(values)
-    fit = affine_fit.refit(transport.affine, *points, ridge, widest)
+    fit = affine_fit.refit(transport.affine, *points, ridge, 1 if is_bounded else np.inf)
     # Over draws of π, log(π/q) exceeds the log of its mass by about half of its variance.
     low, middle, high = (
         np.quantile(np.vecdot(x, x) / 2 - values, [0.16, 0.5, 0.84]) if len(x) else [np.nan] * 3

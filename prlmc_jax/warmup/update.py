@@ -154,7 +154,7 @@ def _with_chains_moved(state: State) -> tuple[State, History, bool]:
     ceiling = history.at(is_recent).ceiling()
     is_sound = ~is_recent | ((history.seen.value < ceiling) & history.seen.is_finite())
     recent, count = history.at(is_recent & is_sound), len(state.points.value)
-    state = state._replace(history=history if is_sound.all() else history.at(is_sound))
+    state = state._replace(history=history.at(is_sound))
     is_stuck = ~(state.located().seen.value < ceiling)
     if state.is_warm:
         is_stuck &= np.bincount(recent.chains, minlength=count) == 0

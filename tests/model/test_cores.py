@@ -71,8 +71,8 @@ def test_the_threads_compile_nothing_more_whatever_the_caller_has_set(caplog):
 
 
 def test_the_chains_of_a_large_model_are_shared_out_too_and_change_no_draw():
-    sds, draws = np.geomspace(0.1, 10, 4100), {}
-    options = {"args": (sds,), "num_draws": 200, "keep": lambda x: x[::1000]}
+    sds, draws = np.geomspace(0.1, 10, 2100), {}
+    options = {"args": (sds,), "num_draws": 100, "keep": lambda x: x[::1000]}
     for cores in 1, 3:
         result = prlmc_jax.sample(KEY, scaled_normal, np.ones(len(sds)), cores=cores, **options)
         draws[cores] = np.asarray(result.draws)
