@@ -19,7 +19,7 @@ from prlmc_jax.sampler.tuning import Tuning
 
 # With fewer numbers in a group, NumPy holds the GIL for too much of its time. With fewer chains,
 # its inner loops are too short.
-_GROUP_NUMBERS, _GROUP_CHAINS = 2**16, 16
+_GROUP_NUMBERS, _GROUP_CHAINS = 48_000, 16
 
 
 class _Group:
