@@ -121,7 +121,7 @@ def sample(
         chains = len(points)
     with models.opened_anywhere(logdensity_fn, layout, args, keep, batching, cores) as model:
         timed = functools.partial(widths.timed, model, points, target_ess)
-        split = widths.split(width, chains, num_midpoints, timed, widths.usual(model))
+        split = widths.split(width, chains, num_midpoints, timed)
         plan = dataclasses.replace(
             Plan.of(split, Choice.of(exact, layout.dtype), num_midpoints),
             target_accept=target_accept,

@@ -106,20 +106,12 @@ def test_the_compiled_rounds_of_an_accelerator_draw_from_the_same_law(name, monk
     assert_moments(found, expected.mean(axis=0), expected.std(axis=0), kurtosis=5, bias=0.05)
 
 
-@pytest.mark.parametrize(
-    ("size", "rows", "width"), [(3, 10, 256), (40, 10, 64), (3, 400_000, 64)], ids=str
-)
-def test_an_accelerator_widens_only_a_small_model_and_compiles_no_short_window(
-    size, rows, width, monkeypatch
-):
-    def density(x, y):
-        return -jnp.sum((x - 1) ** 2) / 2 - jnp.mean(jnp.cos(y * x[0]))
-
+def test_a_short_run_on_an_accelerator_compiles_no_round_and_has_the_hosts_draws(monkeypatch):
+    expected = prlmc_jax.sample(KEY, logdensity, np.ones(3), num_draws=40).draws
     monkeypatch.setattr(batching, "_HOST", None)
     monkeypatch.setattr(loop, "DeviceChains", None)
-    result = prlmc_jax.sample(KEY, density, np.zeros(size), args=(np.zeros(rows),), num_draws=40)
-    assert result.width == width
-    assert_moments(result.draws, 1, 1)
+    found = prlmc_jax.sample(KEY, logdensity, np.ones(3), num_draws=40).draws
+    np.testing.assert_array_equal(found, expected)
 
 
 def test_a_traced_run_has_the_same_draws_with_an_accelerators_callbacks(monkeypatch):

@@ -14,6 +14,6 @@ class Sizes(NamedTuple):
     nuts_seconds: float  # for each model, after compiling
 
 
-ACCELERATOR = Sizes((64, 256, 1024, 4096, 16_384), 20_000, 1_000_000, 1000, 2500, 200, 64, 20)
+ACCELERATOR = Sizes((64, 256, 1024, 4096), 20_000, 1_000_000, 1000, 2500, 200, 64, 20)
 PROCESSOR = Sizes((64, 256, 1024), 2000, 20_000, 100, 400, 20, 4, 10)
 QUICK = Sizes((64,), 100, 200, 5, 0, 0, 4, 2)

@@ -7,29 +7,17 @@ from typing import Literal, TypeAlias
 
 from prlmc_jax.model.evaluator import Evaluator
 from prlmc_jax.model.model import JaxModel, Model
-from prlmc_jax.runtime import checks, memory, programs
+from prlmc_jax.runtime import checks, memory
 from prlmc_jax.runtime.arrays import Array
 
 Width: TypeAlias = int | Literal["auto"] | None
 
 DEFAULT_CHAINS, DEFAULT_WIDTH, DEFAULT_MIDPOINTS = 16, 64, 4
 
-# On an accelerator a small model's round takes no longer at this width, and a run has a third to a
-# half fewer. With more parameters, the host's share of a round grows by more than that saves.
-_ACCELERATOR_WIDTH, _FEW_PARAMETERS, _LIGHT_GRADIENT = 256, 32, 2**20  # The last counts numbers.
 _WIDTHS = 16, 64, 256, 1024, 4096
 _USUAL_ESS = 1000  # the goal of a run that counts draws
 # A round's own work on the host, in seconds: a fixed part, and one for each number in the batch.
 _OVERHEAD, _FOR_EACH_NUMBER = 3e-4, 1e-7
-
-
-def usual(model: Model) -> int:
-    """The default. A trace may be for a batch of fits, which fills an accelerator by itself."""
-    if not isinstance(model, JaxModel) or checks.is_inside_transformation():
-        return DEFAULT_WIDTH
-    is_light = programs.program_of(model.potential).work.computed <= _LIGHT_GRADIENT
-    is_small = is_light and model.layout.size <= _FEW_PARAMETERS
-    return _ACCELERATOR_WIDTH if is_small and model.batching.is_accelerated else DEFAULT_WIDTH
 
 
 def split(
@@ -37,7 +25,6 @@ def split(
     num_chains: int | None,
     num_midpoints: int | None,
     timed: Callable[[int], int] = int,
-    default: int = DEFAULT_WIDTH,
 ) -> tuple[int, int]:
     """The width, and the midpoints of the Picard window, should it run.
 
@@ -49,7 +36,7 @@ def split(
     if num_midpoints and (width is None or (is_auto and num_chains)):
         return (num_chains or DEFAULT_CHAINS) * num_midpoints, num_midpoints
     if width is None:
-        chains = max(num_chains or 0, default)
+        chains = max(num_chains or 0, DEFAULT_WIDTH)
         return DEFAULT_MIDPOINTS * math.ceil(chains / DEFAULT_MIDPOINTS), DEFAULT_MIDPOINTS
     width = timed(num_midpoints or 1) if is_auto else checks.count("width", width)
     if num_midpoints is None:
