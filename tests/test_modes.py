@@ -248,3 +248,14 @@ def test_climbs_that_end_apart_in_one_skewed_valley_are_one_mode(seed):
     key, start = jax.random.key(seed), target.random_start(seed)
     result = quiet.sample(key, target.logdensity, start, args=target.args, max_rounds=300)
     np.testing.assert_array_equal(result.diagnostics.mode_weights, np.eye(8)[0])
+
+
+@pytest.mark.parametrize("width", [256, 1024])
+def test_the_very_first_draws_of_many_walkers_have_the_shares(width):
+    """At the end of a round, 0.36 of them are in the light mode, which tries more jumps."""
+    runs = [
+        sample(APART, seed, width=width, num_draws=width // 16) for seed in range(8192 // width)
+    ]
+    share = np.mean([APART.region(np.asarray(run.draws)) == 1 for run in runs])
+    assert abs(share - 0.3) < ERRORS * np.sqrt(0.3 * 0.7 / 8192)
+    assert max(run.rounds for run in runs) < 200

@@ -14,6 +14,7 @@ from prlmc_jax.driver.random_starts import RandomStarts
 from prlmc_jax.driver.request import Job
 from prlmc_jax.driver.stopping import Judge
 from prlmc_jax.driver.store import Store
+from prlmc_jax.driver.width import burn_in
 from prlmc_jax.explore.starts import BadStart
 from prlmc_jax.model.evaluator import Evaluator
 from prlmc_jax.model.point import Point
@@ -112,7 +113,9 @@ class Run:
         state, store, _ = self._reached
         self._evaluate.offset = state.tuning.offset
         if state.is_warm and (ending := self._judge.ending(store, state.rounds)) is not None:
-            raise _Stop(ending)
+            if not store.is_burning_in:
+                raise _Stop(ending)
+            return self._end_burn_in()
         if not update.has_task(state):
             self._take_rounds()
             return
@@ -128,8 +131,16 @@ class Run:
             raise _Stop(Ending.HOPELESS)
 
     def _begin(self, state: State, earlier: Draw) -> None:
-        store = Store.after(earlier, state.kernel.num_chains, self._job.num_draws)
+        count = state.kernel.num_chains
+        store = Store.after(earlier, count, self._job.num_draws, burn_in(count) > 0)
         self._reached, self._judge = _Reached(state, store), Judge(self._job, store, state.rounds)
+
+    def _end_burn_in(self) -> None:
+        state, store, seen = self._reached
+        if not store.earlier.logdensity.size:
+            state = state._replace(warmup_rounds=state.rounds)
+        self._reached = _Reached(state, store.after_burn_in(), seen)
+        self._judge = Judge(self._job, self._reached.store, state.rounds)
 
     def _take_rounds(self) -> None:
         """A block of them, which ends no later than the window, nor than the next goal."""
@@ -144,8 +155,7 @@ class Run:
                 self._chains = HostChains(*given, self._mapper)
         count = min(max(_BLOCK_NUMBERS // numbers, 1), state.window_end - state.age)
         if state.is_warm:
-            missing = store.needed(self._judge.goal) - store.counts.min()
-            count = min(count, -(-missing // state.kernel.num_slots))
+            count = min(count, -(-self._judge.missing(store) // state.kernel.num_slots))
         rounds, pause = list[Round](), time.perf_counter() + _BLOCK_SECONDS
         try:
             while len(rounds) < count and (not rounds or time.perf_counter() < pause):
@@ -206,7 +216,6 @@ class Run:
 
     def _show(self, ess: float) -> None:
         state, store, _ = self._reached
-        phase, divergences = "sampling" if state.is_warm else "warm-up", int(state.sums.divergences)
-        self._bar.show(
-            phase, store.num_draws, self._judge.goal, self._evaluate.rounds, divergences, ess
-        )
+        phase = "sampling" if state.is_warm and not store.is_burning_in else "warm-up"
+        counts = store.num_draws, self._judge.goal, self._evaluate.rounds
+        self._bar.show(phase, *counts, int(state.sums.divergences), ess)

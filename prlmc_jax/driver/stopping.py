@@ -1,5 +1,6 @@
 """Judge by the ESS whether a run has enough draws, or never will."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterable
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from prlmc_jax.driver.request import Job
 from prlmc_jax.driver.store import Store
+from prlmc_jax.driver.width import burn_in
 from prlmc_jax.results import convergence
 from prlmc_jax.results.record import Ending
 from prlmc_jax.runtime import memory
@@ -16,12 +18,16 @@ from prlmc_jax.sampler.kernel import Draw
 _FIRST_LOOK = 16  # draws per chain before the ESS means anything
 _PATIENCE = 4000  # rounds before a run may be given up
 _NUM_SUSPECTS = 16
+_LONGEST_BURN_IN = 250  # draws of each walker. The diagnostics speak for any that need more.
 
 
 class Judge:
     """`goal` is the number of draws at which to look at the ESS next."""
 
     def __init__(self, job: Job, store: Store, rounds: int) -> None:
+        if store.is_burning_in:  # Even walkers that never moved would have an ESS of one each.
+            ess = len(store.counts) * (1 + burn_in(len(store.counts)))
+            job = dataclasses.replace(job, num_draws=None, target_ess=ess)
         self._job, self._next_doubt = job, rounds + _PATIENCE
         # The ESS of a square is seldom above the number of draws.
         first = max(_FIRST_LOOK, math.ceil((job.target_ess or 0) / job.num_chains))
@@ -29,7 +35,9 @@ class Judge:
         self._suspects = np.zeros(0, int)  # the stored numbers that had the least at the last look
 
     def ending(self, store: Store, rounds: int) -> Ending | None:
-        """Why the run is to end here, if it is. The goal may grow instead."""
+        """Why the run or its burn-in is to end here, if it is. The goal may grow instead."""
+        if (store := store.to_judge()).is_burning_in and store.counts.min() >= _LONGEST_BURN_IN:
+            return Ending.FINISHED
         while store.num_draws >= self.goal:
             if self._job.target_ess is None:
                 return Ending.FINISHED
@@ -39,6 +47,10 @@ class Judge:
             self._next_doubt += self._next_doubt // 4
             return Ending.NOT_MIXING if self._is_futile(store) else None
         return None
+
+    def missing(self, store: Store) -> int:
+        """The draws that the slowest walker has to give before the next look."""
+        return int(store.to_judge().needed(self.goal) - store.counts.min())
 
     def rough_ess(self, store: Store) -> float:
         """For the progress bar: the smallest ESS among the first few numbers of each leaf."""

@@ -25,13 +25,16 @@ class Store(NamedTuple):
     room: Draw  # with leading axes (walker, draw)
     counts: Array  # how many draws each walker has put there
     most: float  # the draws that a chain may have, with the earlier ones
+    is_burning_in: bool  # If so, the new draws are kept only if the run is cut short.
 
     @classmethod
-    def after(cls, earlier: Draw, num_walkers: int, num_draws: int | None) -> "Store":
+    def after(
+        cls, earlier: Draw, num_walkers: int, num_draws: int | None, is_burning_in: bool = False
+    ) -> "Store":
         """With no new draws yet. `num_draws` is the most that each chain is to gain."""
         room = jax.tree.map(lambda x: np.empty((num_walkers, 0, *x.shape[2:]), x.dtype), earlier)
         most = earlier.logdensity.shape[1] + (num_draws or math.inf)
-        return cls(earlier, room, np.zeros(num_walkers, int), most)
+        return cls(earlier, room, np.zeros(num_walkers, int), most, is_burning_in)
 
     @property
     def num_draws(self) -> int:
@@ -43,6 +46,18 @@ class Store(NamedTuple):
         """The draws that each walker must give in all, for chains of this length."""
         num_chains, before = self.earlier.logdensity.shape
         return -(-num_chains * int(goal - before) // len(self.counts))
+
+    def to_judge(self) -> "Store":
+        """A burn-in is judged by itself, however many draws the run is to keep."""
+        if not self.is_burning_in:
+            return self
+        return self._replace(earlier=jax.tree.map(lambda x: x[:, :0], self.earlier), most=math.inf)
+
+    def after_burn_in(self) -> "Store":
+        """Each walker loses as many draws. To cut at a round would favour where steps are slow."""
+        count = self.counts.min()
+        room = jax.tree.map(lambda part: part[:, count:], self.room)
+        return self._replace(room=room, counts=self.counts - count, is_burning_in=False)
 
     def by_walker(self) -> Draw:
         return jax.tree.map(lambda part: part[:, : self.counts.min()], self.room)
@@ -73,13 +88,13 @@ class Store(NamedTuple):
         """
         is_draw = is_draw.reshape(-1, len(self.counts))
         places = self.counts + is_draw.cumsum(axis=0) - 1
-        if self.most < math.inf:
+        if is_limited := self.most < math.inf and not self.is_burning_in:
             is_draw = is_draw & (places < self.needed(self.most))
         counts, room = self.counts + is_draw.sum(axis=0), self.room
         if not len(rows := np.flatnonzero(is_draw)):
             return self
         if room.logdensity.shape[1] < counts.max():
-            length = self.needed(self.most) if self.most < math.inf else 2 * counts.max()
+            length = self.needed(self.most) if is_limited else 2 * counts.max()
             room = jax.tree.map(lambda part: _lengthened(part, length), room)
         new = Draw(record(new.position[rows]), *(part[rows] for part in new[1:]))
         for whole, part in zip(jax.tree.leaves(room), jax.tree.leaves(new), strict=True):

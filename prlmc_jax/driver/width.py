@@ -51,6 +51,15 @@ def split(
     return width, num_midpoints
 
 
+def burn_in(num_walkers: int) -> float:
+    """The effective draws that each walker gives before any are kept.
+
+    Warm-up leaves the walkers a trace of their start, which the usual number dilute in a long run.
+    Many short ones would all carry it, and no ESS would show that. It fades exponentially.
+    """
+    return max(math.log(num_walkers / DEFAULT_WIDTH), 0)
+
+
 def quickest(seconds: Callable[[int], float], size: int, ess: float, least: int = 1) -> int:
     """The width that should reach this ESS soonest, if a round of each takes so many `seconds`.
 
@@ -105,7 +114,8 @@ def require_room(model: Model, width: int) -> None:
 
 def _expected_rounds(width: int, size: int, ess: float) -> float:
     """A fit to nearly Gaussian posteriors: the search, its Hessians, warm-up and then the draws."""
-    return 10 * max(1, 32 / width) + 4 * math.ceil(min(size, 1024) / width) + 12 + 3 * ess / width
+    search = 10 * max(1, 32 / width) + 4 * math.ceil(min(size, 1024) / width)
+    return search + 12 + 3 * (burn_in(width) + ess / width)
 
 
 def _ideal_midpoints(width: int) -> float:

@@ -11,6 +11,8 @@ from prlmc_jax.sampler.rounds import Round
 from prlmc_jax.transport.affine import Affine
 
 _FEWEST_ROUNDS = 32  # Wide rounds are thinned, since more chains cannot stand in for more time.
+_VISITS = 8  # of each chain, which show how fast it mixes
+_MOST_NUMBERS = 2**23  # in each of its arrays
 
 
 class History(NamedTuple):
@@ -57,8 +59,9 @@ class History(NamedTuple):
 def capacity(affine: Affine, num_chains: int) -> int:
     """The points that a map of this size needs, or that memory allows."""
     size = len(affine.center)
-    count = max(2048, 8 * size) if affine.is_dense else min(1024, max(64, 2**23 // size))
-    return max(count, 2 * num_chains)
+    room = _MOST_NUMBERS // size
+    count = max(2048, 8 * size) if affine.is_dense else min(1024, max(64, room))
+    return max(count, 2 * num_chains, min(_VISITS * num_chains, room))
 
 
 def stride(window_length: int, affine: Affine, num_chains: int) -> int:

@@ -63,3 +63,13 @@ def test_draws_are_not_copied_on_the_way_to_a_known_goal():
     last = plus(first, part(draws, 4)).draws().logdensity
     assert np.shares_memory(first.by_walker().logdensity, last)
     assert np.shares_memory(np.asarray(jax.device_put(last, jax.devices("cpu")[0])), last)
+
+
+def test_a_burn_in_has_no_limit_and_costs_each_walker_as_many_draws():
+    store = plus(Store.after(numbered(2, 0), 2, 3, is_burning_in=True), numbered(2, 5))
+    assert (store.num_draws, store.to_judge().num_draws) == (3, 5)
+    ahead = jax.tree.map(lambda leaf: leaf[:, 5], numbered(2, 6))
+    ahead = ahead._replace(position=ahead.position[0])
+    store = store.plus(ahead, np.array([True, False]), lambda positions: [positions])
+    store = plus(store.after_burn_in(), part(numbered(2, 10), 6))
+    assert store.draws().logdensity.tolist() == [[5, 6, 7], [1006, 1007, 1008]]

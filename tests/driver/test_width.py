@@ -54,7 +54,7 @@ def test_the_result_has_the_shape_that_was_asked_for_at_any_width(options, shape
     [
         (lambda width: 1e-2 * width, 16),
         (lambda width: 1e-3 * max(1, width / 256), 256),
-        (lambda width: 1e-3, 4096),
+        (lambda width: 1e-3, 1024),  # One draw from each walker is then enough.
         (lambda width: 1e-3 if width <= 64 else np.inf, 64),
     ],
     ids=["no gain from a batch", "256 lanes", "boundless", "little memory"],
