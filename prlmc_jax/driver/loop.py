@@ -115,12 +115,16 @@ class Run:
         if state.is_warm and (ending := self._judge.ending(store, state.rounds)) is not None:
             if not store.is_burning_in:
                 raise _Stop(ending)
-            return self._end_burn_in()
-        if not update.has_task(state):
+            self._end_burn_in()
+        elif update.has_task(state):
+            self._do_task()
+        else:
             self._take_rounds()
-            return
+
+    def _do_task(self) -> None:
+        state, store = self._reached.whole_state(), self._reached.store
         with self._evaluate.task(state.log):
-            after = update.next_state(self._evaluate, self._reached.whole_state()._replace(log=()))
+            after = update.next_state(self._evaluate, state._replace(log=()))
             is_improper = after.phase != Phase.SEARCH and improper.is_shown(self._evaluate, after)
             after, self._chains = after._replace(rounds=self._evaluate.rounds), None
         if after.is_warm and state.is_warm:
