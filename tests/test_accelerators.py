@@ -1,6 +1,7 @@
 """What can be shown about GPUs and TPUs without one: the programs that would be sent to them."""
 
 import re
+import types
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from prlmc_jax.driver import loop
 from prlmc_jax.model import batching
 from prlmc_jax.model.layout import Layout
 from prlmc_jax.model.potential import potential_of
-from prlmc_jax.runtime import callbacks
+from prlmc_jax.runtime import callbacks, compiling
 from tests.expect import assert_moments, equations
 
 KEY = jax.random.key(0)
@@ -180,3 +181,9 @@ def test_the_densitys_products_have_full_precision_unless_the_user_chose_another
             each for each in equations(program.jaxpr) if each.primitive.name == "dot_general"
         )
         assert {each.params["precision"] for each in products} == {(wanted, wanted)}
+
+
+def test_this_release_of_xla_knows_the_options_for_a_gpu():
+    options = compiling.options(types.SimpleNamespace(platform="gpu"))
+    assert options
+    assert jax.jit(jnp.negative, compiler_options=options)(1.0) == -1

@@ -1,4 +1,4 @@
-"""The compiler's options for the programs of a run on a processor."""
+"""The compiler's options for the programs of a run."""
 
 from typing import Any
 
@@ -11,7 +11,13 @@ if jax.__version_info__ < (0, 11):  # The older code generator takes half the ti
 # XLA's own options take a few tenths of a second longer, and their code is up to twice as fast.
 _WORTH_OPTIMISING = 100_000  # numbers that one gradient computes
 
+# XLA would compile and time dozens of kernels for each matrix product. On an H200 that took 2 to 8
+# seconds, and at full precision the best of them was at most an eighth quicker than cuBLAS.
+_FOR_A_GPU = {"xla_gpu_enable_triton_gemm": False}
+
 
 def options(device: Any, work: int = 0) -> dict[str, Any] | None:
-    """For `jax.jit`. They would slow a GPU's code, and are an error inside another `jit`."""
+    """For `jax.jit`. They are an error inside another `jit`."""
+    if device.platform == "gpu":
+        return _FOR_A_GPU
     return _QUICK if device.platform == "cpu" and work < _WORTH_OPTIMISING else None
