@@ -1,22 +1,19 @@
 """Which kernel warms up in fewer rounds, at each width: the walkers alone, or the Picard window?
 
 A cell has the median rounds to an ESS of 1,000, from random starts in ±2, in 64 bits. A given
-`num_midpoints`, R, warms up with the window, and the walkers then draw. The default follows this
-table, so here it is held to the walkers at every width.
-A run that warns, or misses the reference, counts as endless.
+`num_midpoints`, R, warms up with the window, and the walkers then draw. A run that warns, or
+misses the reference, counts as endless.
 """
 
 import argparse
 import math
 import statistics
-from unittest import mock
 
 import jax
 
 from benchmarks import accuracy, targets
 from benchmarks.race import machine, tables
 from benchmarks.race.measure import ESS, MEAN_TOLERANCE, SD_TOLERANCE
-from prlmc_jax.warmup import state
 
 TARGETS = "kidscore", "garch", "eight_schools_centered", "radon_intercept"
 WIDTHS, MIDPOINTS = (64, 256, 1024, 4096), (4, 16)
@@ -32,7 +29,6 @@ def median_rounds(runs: list[accuracy.Run]) -> float:
     )
 
 
-@mock.patch.object(state, "WIDE", math.inf)
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.width", description=__doc__)
     add = parser.add_argument

@@ -75,7 +75,7 @@ def sample(
             "auto" times the gradient, and takes the width that reaches the goal soonest.
         num_chains: Those of the result: 16, or the number of starts with `start_per_chain`.
         num_midpoints: Warm up with the paper's Picard window, with so many gradients for each
-            chain in a round. By default that is done from a width of 1,024, with 4.
+            chain in a round. By default the walkers, which give the draws, do that too.
         target_bias: The relative error in variance to aim for where there is no Metropolis step.
             An eighth of it halves the step.
         target_accept: The least acceptance rate to aim for. By default that is 0.92, or down to

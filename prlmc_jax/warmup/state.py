@@ -22,8 +22,6 @@ from prlmc_jax.transport.base import Composed
 
 FIRST_WINDOW = 6  # rounds
 NEVER = 2**31 - 1
-# From this width more walkers no longer shorten warm-up, and so many midpoints do the most.
-WIDE, _WIDE_MIDPOINTS = 1024, 4
 
 
 class Phase(enum.IntEnum):
@@ -61,11 +59,8 @@ class Plan:
 
     @classmethod
     def of(cls, split: tuple[int, int], choice: Choice, given_midpoints: int | None) -> "Plan":
-        if choice is Choice.PICARD or given_midpoints is not None:
-            return cls(*split, choice, warms_with_window=True)
-        if split[0] >= WIDE and split[0] % _WIDE_MIDPOINTS == 0:
-            return cls(split[0], _WIDE_MIDPOINTS, choice, warms_with_window=True)
-        return cls(*split, choice)
+        is_asked_for = choice is Choice.PICARD or given_midpoints is not None
+        return cls(*split, choice, warms_with_window=is_asked_for)
 
     def kernel(self, is_exact: Any) -> Kernel:
         if is_exact:
