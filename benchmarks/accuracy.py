@@ -56,8 +56,10 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--unadjusted", action="store_true", help="pass exact=False")
     parser.add_argument("--max-rounds", type=int, default=100_000)
+    parser.add_argument("--width", type=int)
     options = parser.parse_args()
     mode = {"exact": False if options.unadjusted else None, "max_rounds": options.max_rounds}
+    mode["width"] = options.width
     try:
         names = targets.select(options.names)
     except (ValueError, FileNotFoundError) as error:
