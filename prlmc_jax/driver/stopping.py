@@ -25,6 +25,7 @@ class Judge:
     """`goal` is the number of draws at which to look at the ESS next."""
 
     def __init__(self, job: Job, store: Store, rounds: int) -> None:
+        self._longest = _LONGEST_BURN_IN if store.is_burning_in else math.inf
         if store.is_burning_in:  # Even walkers that never moved would have an ESS of one each.
             ess = len(store.counts) * (1 + burn_in(len(store.counts)))
             job = dataclasses.replace(job, num_draws=None, target_ess=ess)
@@ -36,7 +37,7 @@ class Judge:
 
     def ending(self, store: Store, rounds: int) -> Ending | None:
         """Why the run or its burn-in is to end here, if it is. The goal may grow instead."""
-        if (store := store.to_judge()).is_burning_in and store.counts.min() >= _LONGEST_BURN_IN:
+        if (store := store.to_judge()).counts.min() >= self._longest:
             return Ending.FINISHED
         while store.num_draws >= self.goal:
             if self._job.target_ess is None:
@@ -50,7 +51,7 @@ class Judge:
 
     def missing(self, store: Store) -> int:
         """The draws that the slowest walker has to give before the next look."""
-        return int(store.to_judge().needed(self.goal) - store.counts.min())
+        return int(min(store.to_judge().needed(self.goal), self._longest) - store.counts.min())
 
     def rough_ess(self, store: Store) -> float:
         """For the progress bar: the smallest ESS among the first few numbers of each leaf."""

@@ -25,7 +25,7 @@ class Store(NamedTuple):
     room: Draw  # with leading axes (walker, draw)
     counts: Array  # how many draws each walker has put there
     most: float  # the draws that a chain may have, with the earlier ones
-    is_burning_in: bool  # If so, the new draws are kept only if the run is cut short.
+    is_burning_in: bool  # If so, the new draws are only to be judged, and do not count.
 
     @classmethod
     def after(
@@ -40,7 +40,8 @@ class Store(NamedTuple):
     def num_draws(self) -> int:
         """Of each chain of the result."""
         num_chains, before = self.earlier.logdensity.shape
-        return int(min(before + len(self.counts) * self.counts.min() // num_chains, self.most))
+        count = 0 if self.is_burning_in else len(self.counts) * self.counts.min() // num_chains
+        return int(min(before + count, self.most))
 
     def needed(self, goal: float) -> int:
         """The draws that each walker must give in all, for chains of this length."""
@@ -51,7 +52,8 @@ class Store(NamedTuple):
         """A burn-in is judged by itself, however many draws the run is to keep."""
         if not self.is_burning_in:
             return self
-        return self._replace(earlier=jax.tree.map(lambda x: x[:, :0], self.earlier), most=math.inf)
+        nothing = jax.tree.map(lambda part: part[:, :0], self.earlier)
+        return self._replace(earlier=nothing, most=math.inf, is_burning_in=False)
 
     def after_burn_in(self) -> "Store":
         """Each walker loses as many draws. To cut at a round would favour where steps are slow."""

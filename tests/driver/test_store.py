@@ -67,7 +67,7 @@ def test_draws_are_not_copied_on_the_way_to_a_known_goal():
 
 def test_a_burn_in_has_no_limit_and_costs_each_walker_as_many_draws():
     store = plus(Store.after(numbered(2, 0), 2, 3, is_burning_in=True), numbered(2, 5))
-    assert (store.num_draws, store.to_judge().num_draws) == (3, 5)
+    assert (store.num_draws, store.to_judge().num_draws) == (0, 5)
     ahead = jax.tree.map(lambda leaf: leaf[:, 5], numbered(2, 6))
     ahead = ahead._replace(position=ahead.position[0])
     store = store.plus(ahead, np.array([True, False]), lambda positions: [positions])

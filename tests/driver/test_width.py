@@ -4,7 +4,9 @@ import jax
 import numpy as np
 import pytest
 
+import prlmc_jax
 from prlmc_jax.driver import width as widths
+from prlmc_jax.results.result import record_of
 from tests.expect import assert_moments
 from tests.models import DATA, KEY, sample
 
@@ -76,3 +78,11 @@ def test_a_timed_width_is_recorded_and_repeats_the_run(monkeypatch):
 def test_a_timed_width_is_refused_under_jit():
     with pytest.raises(ValueError, match="reads the clock"):
         jax.jit(lambda key: sample(key, width="auto"))(KEY)
+
+
+def test_a_wide_run_that_is_cut_short_in_its_burn_in_keeps_none_of_that():
+    whole = sample(width=1024, num_draws=64)
+    with pytest.warns(prlmc_jax.SamplingWarning, match="max_rounds"):
+        cut = sample(width=1024, num_draws=64, max_rounds=int(whole.diagnostics.warmup_rounds) - 1)
+    assert record_of(cut).state.is_warm
+    assert cut.draws["log_rate"].shape == (16, 0)
