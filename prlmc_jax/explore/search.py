@@ -71,7 +71,7 @@ class Search:
             before, best = self._num_modes(), self.best
             points, slab = sweep.swept(self._probe, self.optima, best)
             dips = sweep.scanned(self._probe, self.optima, best, points)
-            points = Point.joined([dips.at(np.s_[: count // 2]), points.at(np.s_[: count // 2])])
+            points = concatenated([dips.at(np.s_[: count // 2]), points.at(np.s_[: count // 2])])
             groups = [self._descents, sweep.towards_modes(best, points)]
             groups += [sweep.displaced(self._probe, best, max(count // 2, 3))] if size > 8 else []
             groups += sweep.evened(self._probe, self.optima[-_MOST_EVENED:], best)

@@ -13,7 +13,7 @@ from prlmc_jax.explore.lbfgs import Descents
 from prlmc_jax.explore.probe import Probe
 from prlmc_jax.explore.starts import SCATTER
 from prlmc_jax.model.point import Point
-from prlmc_jax.runtime.arrays import Array
+from prlmc_jax.runtime.arrays import Array, concatenated
 
 _NUM_POINTS, _NUM_CROSSED = 64, 16
 _WIDENING, _MOST_WIDENINGS = 2.2, 3
@@ -52,7 +52,7 @@ def swept(probe: Probe, optima: Sequence[Optimum], best: Optimum) -> tuple[Point
             probe(further if count else np.vstack([further, _crossed(probe, optima, best)]))
         )
         last = found[-1].at(np.s_[: len(rows)])
-    points = Point.joined(found)
+    points = concatenated(found)
     news = points.at(points.is_finite() & ~basins.are_explained(optima, points))
     news = news.at(news.value.argsort())
     # Those that keep most of the best mode are the lowest, and must not crowd out the rest.
@@ -79,7 +79,7 @@ def scanned(probe: Probe, optima: Sequence[Optimum], best: Optimum, swept: Point
         line = probe(rows)
         turns = np.flatnonzero((line.gradient[:-1, axis] < 0) & (line.gradient[1:, axis] > 0))
         found.append(line.at(turns + (line.value[turns + 1] < line.value[turns])))
-    dips = Point.joined(found)
+    dips = concatenated(found)
     dips = dips.at(dips.is_finite() & (basins.nearest(optima, dips.position)[1] > basins.JOINED))
     return dips.at(dips.value.argsort())
 

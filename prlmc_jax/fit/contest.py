@@ -11,7 +11,7 @@ from prlmc_jax.fit import affine as affine_fit
 from prlmc_jax.fit import misfit
 from prlmc_jax.model.evaluator import Evaluator
 from prlmc_jax.model.point import Point
-from prlmc_jax.runtime.arrays import Array
+from prlmc_jax.runtime.arrays import Array, concatenated
 from prlmc_jax.sampler.history import History
 from prlmc_jax.transport.affine import Affine
 from prlmc_jax.transport.base import Composed, Transport
@@ -124,7 +124,7 @@ class Contest:
             points = self._through(layers[1:])
             count = max(_BLOCK // points.position.shape[1], _FEWEST_ROWS)
             blocks = (points.at(np.s_[i : i + count]) for i in range(0, len(points.value), count))
-            self._pulled[key] = layers, Point.joined([*map(layers[0].pull_back, blocks)])
+            self._pulled[key] = layers, concatenated([*map(layers[0].pull_back, blocks)])
         return self._pulled[key][1]
 
     @property

@@ -8,7 +8,7 @@ import numpy as np
 
 from prlmc_jax.model.point import Point
 from prlmc_jax.model.target import Target
-from prlmc_jax.runtime.arrays import Array, fetch, typed
+from prlmc_jax.runtime.arrays import Array, concatenated, fetch, typed
 
 _MOST_REPLAYED = 2**24  # numbers. Of a task that evaluates more, only the beginning is remembered.
 
@@ -38,7 +38,7 @@ class Evaluator:
         padded = np.concatenate([positions, np.tile(positions[-1:], (-count % self.width, 1))])
         for batch in padded.reshape(-1, self.width, positions.shape[1]):
             found.append(self._replayed(batch) or self._logged(self.round(batch)))
-        return (found[0] if len(found) == 1 else Point.joined(found)).at(np.s_[:count])
+        return concatenated(found).at(np.s_[:count])
 
     def round(self, positions: Array) -> Point:
         """One full round."""

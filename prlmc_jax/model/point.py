@@ -1,6 +1,6 @@
 """A position with the potential and its gradient, which is what every layer passes around."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -20,10 +20,6 @@ class Point(NamedTuple):
     def unevaluated(cls, positions: Array) -> "Point":
         xp = namespace(positions)
         return cls(positions, xp.full_like(positions[..., 0], np.inf), xp.zeros_like(positions))
-
-    @classmethod
-    def joined(cls, batches: Iterable["Point"]) -> "Point":
-        return cls(*map(np.concatenate, zip(*batches, strict=True)))
 
     def is_finite(self) -> Array:
         xp = namespace(self.value)

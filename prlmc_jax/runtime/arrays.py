@@ -59,7 +59,7 @@ def select(rows: Array, chosen: Tree, other: Tree) -> Tree:
 
 
 def concatenated(trees: Sequence[Tree]) -> Tree:
-    """Pytrees of NumPy's arrays, joined along the first axis."""
+    """Pytrees of NumPy's arrays, joined along the first axis. A lone one is not copied."""
     return trees[0] if len(trees) == 1 else jax.tree.map(lambda *x: np.concatenate(x), *trees)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from prlmc_jax.model.evaluator import Evaluator
 from prlmc_jax.model.layout import epsilon
 from prlmc_jax.model.point import Point
-from prlmc_jax.runtime.arrays import Array, evenly_taken
+from prlmc_jax.runtime.arrays import Array, concatenated, evenly_taken
 
 COARSE = 0.2
 """A spacing of log densities at which rounding causes about as many rejections as the step does.
@@ -31,7 +31,7 @@ def round_off(evaluate: Evaluator, points: Point, widths: Array, rng: np.random.
     uphill = widths**2 * start.gradient
     longer = np.nan_to_num(COARSE / 2 * uphill / np.vecdot(uphill, start.gradient)[:, None])
 
-    twice = Point.joined([start, start])
+    twice = concatenated([start, start])
     end = evaluate(twice.position + np.vstack([tiny, longer]).astype(sizes.dtype))
     work = np.vecdot(end.gradient + twice.gradient, end.position - twice.position) / 2
     errors, shortfalls = np.split(np.nan_to_num(end.value - twice.value - work, posinf=0), 2)
