@@ -23,6 +23,7 @@ from prlmc_jax.sampler.chains import HostChains
 from prlmc_jax.sampler.walkers import WalkerKernel
 from prlmc_jax.transport import base
 from prlmc_jax.transport.mixture import Mixture
+from prlmc_jax.warmup import tails
 from prlmc_jax.warmup.modes import NOTICEABLE
 from prlmc_jax.warmup.state import State
 
@@ -70,7 +71,7 @@ def log_evidence(
         0.92
     """
     key, record = streams.key_data(checks.key(rng_key)), record_of(result)
-    state, layout = record.state._replace(key=key), record.form.layout
+    state, layout = tails.unweighted(record.state._replace(key=key)), record.form.layout
     if not state.is_warm or record.ending == Ending.HOPELESS:
         advice = " ".join(result.warnings()[:1]) or "Resume it first."
         raise ValueError(f"The run has no posterior to integrate. {advice}")

@@ -27,7 +27,7 @@ from prlmc_jax.sampler.tuning import Tuning
 from prlmc_jax.sampler.walkers import WalkerKernel
 from prlmc_jax.sampler.window_kernel import WindowKernel
 from prlmc_jax.sampling import sample
-from prlmc_jax.warmup import padding
+from prlmc_jax.warmup import padding, tails
 
 _DEFAULT_DRAWS = 200
 
@@ -83,7 +83,7 @@ def warm_start(result: Result) -> tuple[PyTree, Tuning]:
     """Under a trace the tuning has a fixed shape."""
 
     def of(record: Record, is_padded: bool = True) -> tuple[PyTree, Tuning]:
-        state, count = record.state, len(record.draws.logdensity)
+        state, count = tails.unweighted(record.state), len(record.draws.logdensity)
         positions = record.form.layout.unflatten(evenly_taken(state.points.position, count))
         return positions, padding.padded(state.tuning) if is_padded else state.tuning
 

@@ -112,8 +112,9 @@ def gap() -> Case:
 
 
 def kink() -> Case:
-    """The Laplace law. The statistic is its square."""
-    return Case(lambda x: -jnp.abs(x).sum(), _within(1), lambda x: x[..., 0] ** 2, 2, np.sqrt(20))
+    """The Laplace law. The event is a draw close to its peak."""
+    share = -np.expm1(-0.2)
+    return _event(lambda x: -jnp.abs(x).sum(), _within(1), lambda x: abs(x[..., 0]) < 0.2, share)
 
 
 def student(size: int) -> Case:

@@ -47,6 +47,11 @@ class _Reached(NamedTuple):
     state: State
     store: Store
     seen: tuple[History, ...] = ()  # in this window. To add each to the history would copy that.
+    after_burn_in: Store | None = None  # Until then, the `store` holds draws only to judge them.
+
+    @property
+    def kept(self) -> Store:
+        return self.after_burn_in or self.store
 
     def whole_state(self) -> State:
         capacity = histories.capacity(self.state.heaviest.affine, self.state.kernel.num_chains)
@@ -98,7 +103,7 @@ class Run:
             interrupts.stage = Stage.ENDED
             if self._bar.is_visible():
                 self._show(self._judge.rough_ess(self._reached.store))
-            return self._saved(ending)
+            return self._saved(ending, is_last=True)
 
     def _check_start(self) -> None:
         state = self._reached.state
@@ -110,10 +115,10 @@ class Run:
         self._reached = self._reached._replace(state=state)
 
     def _advance(self) -> None:
-        state, store, _ = self._reached
+        state, store, *_ = self._reached
         self._evaluate.offset = state.tuning.offset
         if state.is_warm and (ending := self._judge.ending(store, state.rounds)) is not None:
-            if not store.is_burning_in:
+            if self._reached.after_burn_in is None:
                 raise _Stop(ending)
             self._end_burn_in()
         elif update.has_task(state):
@@ -122,13 +127,13 @@ class Run:
             self._take_rounds()
 
     def _do_task(self) -> None:
-        state, store = self._reached.whole_state(), self._reached.store
+        state, store = self._reached.whole_state(), self._reached.kept
         with self._evaluate.task(state.log):
             after = update.next_state(self._evaluate, state._replace(log=()))
             is_improper = after.phase != Phase.SEARCH and improper.is_shown(self._evaluate, after)
             after, self._chains = after._replace(rounds=self._evaluate.rounds), None
         if after.is_warm and state.is_warm:
-            self._reached = _Reached(after, store)
+            self._reached = self._reached._replace(state=after, seen=())
         else:  # Draws that the user already has are dropped only if they have proved wrong.
             self._begin(after, store.earlier if after.epoch == state.epoch else self._job.blank(0))
         if is_improper:
@@ -136,19 +141,24 @@ class Run:
 
     def _begin(self, state: State, earlier: Draw) -> None:
         count = state.kernel.num_chains
-        store = Store.after(earlier, count, self._job.num_draws, burn_in(count) > 0)
-        self._reached, self._judge = _Reached(state, store), Judge(self._job, store, state.rounds)
+        reached = _Reached(state, Store.after(earlier, count, self._job.num_draws))
+        if is_burn_in := burn_in(count) > 0:
+            reached = _Reached(
+                state, Store.after(self._job.blank(0), count, None), (), reached.store
+            )
+        self._reached = reached
+        self._judge = Judge(self._job, reached.store, state, is_burn_in)
 
     def _end_burn_in(self) -> None:
-        state, store, seen = self._reached
+        (state, _, seen, _), store = self._reached, self._reached.kept
         if not store.earlier.logdensity.size:
             state = state._replace(warmup_rounds=state.rounds)
-        self._reached = _Reached(state, store.after_burn_in(), seen)
-        self._judge = Judge(self._job, self._reached.store, state.rounds)
+        self._reached = _Reached(state, store, seen)
+        self._judge = Judge(self._job, store, state)
 
     def _take_rounds(self) -> None:
         """A block of them, which ends no later than the window, nor than the next goal."""
-        state, store, _ = self._reached
+        state, store, *_ = self._reached
         numbers = state.plan.width * state.starts.shape[1]
         if self._chains is None:
             given = state.kernel, state.tuning, state.points, state.rng(state.rounds + 1000)
@@ -159,7 +169,7 @@ class Run:
                 self._chains = HostChains(*given, self._mapper)
         count = min(max(_BLOCK_NUMBERS // numbers, 1), state.window_end - state.age)
         if state.is_warm:
-            count = min(count, -(-self._judge.missing(store) // state.kernel.num_slots))
+            count = min(count, -(-self._judge.missing(store) // state.plan.width))
         rounds, pause = list[Round](), time.perf_counter() + _BLOCK_SECONDS
         try:
             while len(rounds) < count and (not rounds or time.perf_counter() < pause):
@@ -170,7 +180,7 @@ class Run:
                 self._reached = self._with_rounds(taken, self._chains.points())
 
     def _with_rounds(self, rounds: list[Round], points: Point) -> _Reached:
-        state, store, seen = self._reached
+        state, store, seen, later = self._reached
         sums = state.current
         for taken in rounds:
             sums = sums.plus(taken.outcome.statistics)
@@ -182,11 +192,12 @@ class Run:
             if age % stride == 0
         )
         if state.is_warm:
+            self._judge.watch(rounds)
             draws, is_draw = concatenated([each.outcome[:2] for each in rounds])
             draws = draws._replace(logdensity=draws.logdensity - np.nan_to_num(state.tuning.offset))
             store = store.plus(draws, is_draw, self._recorded)
         after = state._replace(points=points, current=sums, age=state.age + len(rounds))
-        return _Reached(after._replace(rounds=self._evaluate.rounds), store, seen)
+        return _Reached(after._replace(rounds=self._evaluate.rounds), store, seen, later)
 
     def _recorded(self, positions: Array) -> list[Array]:
         """`keep` gets a round's worth at a time, so it needs no more memory than the gradient."""
@@ -209,17 +220,17 @@ class Run:
         if self._checkpoint is not None and self._checkpoint.is_due():
             self._saved(Ending.INTERRUPTED)
 
-    def _saved(self, ending: Ending) -> Record:
+    def _saved(self, ending: Ending, is_last: bool = False) -> Record:
         """The run as it stands, written to its checkpoint if it has one."""
-        state, store = self._reached.whole_state(), self._reached.store
+        state, store = self._reached.whole_state(), self._reached.kept
         state = state._replace(rounds=self._evaluate.rounds, log=tuple(self._evaluate.log))
-        record = self._job.record(state, store.draws(), ending)
+        record = self._job.record(state, store.draws(is_last=is_last), ending)
         if self._checkpoint is None:
             return record
         return self._checkpoint.save(record, bool(store.earlier.logdensity.size))
 
     def _show(self, ess: float) -> None:
-        state, store, _ = self._reached
-        phase = "sampling" if state.is_warm and not store.is_burning_in else "warm-up"
-        counts = store.num_draws, self._judge.goal, self._evaluate.rounds
+        state, _, _, later = self._reached
+        phase = "sampling" if state.is_warm and later is None else "warm-up"
+        counts = self._reached.kept.num_draws, self._judge.goal, self._evaluate.rounds
         self._bar.show(phase, *counts, int(state.sums.divergences), ess)

@@ -8,28 +8,35 @@ import numpy as np
 
 from prlmc_jax.driver.request import Job
 from prlmc_jax.driver.store import Store
+from prlmc_jax.driver.tail_watch import TailWatch
 from prlmc_jax.driver.width import burn_in
 from prlmc_jax.results import convergence
 from prlmc_jax.results.record import Ending
 from prlmc_jax.runtime import memory
 from prlmc_jax.runtime.arrays import Array
 from prlmc_jax.sampler.kernel import Draw
+from prlmc_jax.sampler.rounds import Round
+from prlmc_jax.warmup.state import State
 
 _FIRST_LOOK = 16  # draws per chain before the ESS means anything
 _PATIENCE = 4000  # rounds before a run may be given up
 _NUM_SUSPECTS = 16
+# The share of a variance that a tail may be seen to lack. What is not yet seen is many times more.
+_SHORTFALL = 0.005
+_MOST_DRAWS = 20  # for each effective one that is asked for, since some tails never fill
 _LONGEST_BURN_IN = 250  # draws of each walker. The diagnostics speak for any that need more.
 
 
 class Judge:
     """`goal` is the number of draws at which to look at the ESS next."""
 
-    def __init__(self, job: Job, store: Store, rounds: int) -> None:
-        self._longest = _LONGEST_BURN_IN if store.is_burning_in else math.inf
-        if store.is_burning_in:  # Even walkers that never moved would have an ESS of one each.
-            ess = len(store.counts) * (1 + burn_in(len(store.counts)))
+    def __init__(self, job: Job, store: Store, state: State, is_burn_in: bool = False) -> None:
+        self._tails = TailWatch(state.points.position, state.plan.width, state.age)
+        self._longest = _LONGEST_BURN_IN * store.num_walkers if is_burn_in else math.inf
+        if is_burn_in:  # Even walkers that never moved would have an ESS of one each.
+            ess = store.num_walkers * (1 + burn_in(store.num_walkers))
             job = dataclasses.replace(job, num_draws=None, target_ess=ess)
-        self._job, self._next_doubt = job, rounds + _PATIENCE
+        self._job, self._next_doubt = job, state.rounds + _PATIENCE
         # The ESS of a square is seldom above the number of draws.
         first = max(_FIRST_LOOK, math.ceil((job.target_ess or 0) / job.num_chains))
         self.goal = first if job.num_draws is None else int(store.most)
@@ -37,7 +44,7 @@ class Judge:
 
     def ending(self, store: Store, rounds: int) -> Ending | None:
         """Why the run or its burn-in is to end here, if it is. The goal may grow instead."""
-        if (store := store.to_judge()).counts.min() >= self._longest:
+        if store.num_new >= self._longest:
             return Ending.FINISHED
         while store.num_draws >= self.goal:
             if self._job.target_ess is None:
@@ -49,9 +56,13 @@ class Judge:
             return Ending.NOT_MIXING if self._is_futile(store) else None
         return None
 
+    def watch(self, rounds: list[Round]) -> None:
+        for _, outcome in rounds if self._job.target_ess is not None else ():
+            self._tails.add(outcome.draws.position, outcome.weights)
+
     def missing(self, store: Store) -> int:
-        """The draws that the slowest walker has to give before the next look."""
-        return int(min(store.to_judge().needed(self.goal), self._longest) - store.counts.min())
+        """The draws that the walkers have to give before the next look."""
+        return int(min(store.needed(self.goal), self._longest)) - store.num_new
 
     def rough_ess(self, store: Store) -> float:
         """For the progress bar: the smallest ESS among the first few numbers of each leaf."""
@@ -64,8 +75,8 @@ class Judge:
 
     def _looked(self, store: Store, target: float) -> Ending | None:
         """While the suspects fall short, the other numbers are not looked at."""
-        ess = math.inf
-        if len(self._suspects):
+        ess = self._ess_by_tails(store, target)
+        if ess >= target and len(self._suspects):
             ess = self._smallest(convergence.cautious_ess, store.draws(self._only_suspects))
         if ess >= target:
             found = self._each(convergence.cautious_ess, store.draws())
@@ -73,9 +84,9 @@ class Judge:
             self._suspects = self._suspects[: _NUM_SUSPECTS * (len(found) > 2 * _NUM_SUSPECTS)]
         if ess >= target:
             return Ending.FINISHED
-        positions, logdensities, *_ = store.by_walker()
+        positions, logdensities, *_ = store.arrived()
         is_still = not any(convergence.varies(part).any() for part in [logdensities, *positions])
-        if is_still and store.counts.min():
+        if is_still and store.num_new:
             return Ending.NOT_MIXING
         # Aim a little short of what the ESS so far predicts, since it is noisy.
         growth, count = min(1.0, 0.7 * (target / ess - 1)) if ess > 0 else 1.0, store.num_draws
@@ -84,14 +95,19 @@ class Judge:
         self.goal = count + math.ceil(count * max(growth, 0.02))
         return None
 
+    def _ess_by_tails(self, store: Store, target: float) -> float:
+        """No more than this is trusted while a tail is filling. Both terms grow with the run."""
+        by_shortfall = target * _SHORTFALL / max(self._tails.shortfall(), 1e-30)
+        return max(by_shortfall, self._job.num_chains * store.num_draws / _MOST_DRAWS)
+
     def _is_futile(self, store: Store) -> bool:
         """Whether most of the run is still ahead, and its ESS is small and no longer grows."""
-        draws = store.by_walker()
-        num_walkers, count = draws.logdensity.shape
+        num_walkers, count = store.num_walkers, store.num_new
         is_half_done = self._job.num_draws and 2 * count > store.needed(self.goal)
-        if count < max(_FIRST_LOOK, 800 / num_walkers) or is_half_done:
+        if count < max(_FIRST_LOOK * num_walkers, 800) or is_half_done:
             return False
-        early = draws._replace(position=[leaf[:, : count // 4] for leaf in draws.position])
+        store = store.recut(num_walkers)
+        draws, early = store.draws(), store._replace(num_new=count // 4).draws()
         # Ranks, because one visit to a far tail can hold down the ESS of a square for long.
         ess, early_ess = (self._smallest(convergence.ess_of_ranks, x) for x in (draws, early))
         return not ess > min(6 * max(num_walkers, 4), 1.6 * early_ess)

@@ -1,8 +1,9 @@
 """The draws on the host, and how those of the chains that run become the result's chains.
 
-The chains that run, here called walkers for either kernel, follow the width. Those of the result
-are as many as were asked for, so each holds the draws of several walkers, one after another.
-Interleaved draws would hide their correlation from any estimate of the ESS.
+The chains that run, here called walkers for either kernel, follow the width. Each gives draws at a
+pace of its own, and none waits for another. The result's chains are as many as were asked for, so
+the walkers' draws are laid end to end, and then cut into equal parts. Interleaved draws would hide
+their correlation from any estimate of the ESS.
 """
 
 import math
@@ -16,92 +17,95 @@ from prlmc_jax.runtime.arrays import Array
 from prlmc_jax.sampler.kernel import Draw
 
 _ALIGNMENT = 64  # bytes; JAX on a processor takes an array so aligned without copying it
+_SORTED_AT_ONCE = 2**22  # numbers
 
 
 class Store(NamedTuple):
     """Adding draws changes none that are there, so an interrupt finds the older store intact."""
 
     earlier: Draw  # of the run that is resumed, with leading axes (chain, draw)
-    room: Draw  # with leading axes (walker, draw)
-    counts: Array  # how many draws each walker has put there
+    room: Draw  # with leading axes (1, draw), in the order of their arrival
+    owners: Array  # (1, draw): the walker that gave each
+    num_new: int  # how much of the room is filled
+    num_walkers: int
     most: float  # the draws that a chain may have, with the earlier ones
-    is_burning_in: bool  # If so, the new draws are only to be judged, and do not count.
 
     @classmethod
-    def after(
-        cls, earlier: Draw, num_walkers: int, num_draws: int | None, is_burning_in: bool = False
-    ) -> "Store":
+    def after(cls, earlier: Draw, num_walkers: int, num_draws: int | None) -> "Store":
         """With no new draws yet. `num_draws` is the most that each chain is to gain."""
-        room = jax.tree.map(lambda x: np.empty((num_walkers, 0, *x.shape[2:]), x.dtype), earlier)
+        room = jax.tree.map(lambda x: np.empty((1, 0, *x.shape[2:]), x.dtype), earlier)
         most = earlier.logdensity.shape[1] + (num_draws or math.inf)
-        return cls(earlier, room, np.zeros(num_walkers, int), most, is_burning_in)
+        return cls(earlier, room, np.empty((1, 0), np.int32), 0, num_walkers, most)
 
     @property
     def num_draws(self) -> int:
         """Of each chain of the result."""
         num_chains, before = self.earlier.logdensity.shape
-        count = 0 if self.is_burning_in else len(self.counts) * self.counts.min() // num_chains
-        return int(min(before + count, self.most))
+        return before + self.num_new // num_chains
 
-    def needed(self, goal: float) -> int:
-        """The draws that each walker must give in all, for chains of this length."""
+    def needed(self, goal: float) -> float:
+        """The new draws that the walkers must give in all, for chains of this length."""
         num_chains, before = self.earlier.logdensity.shape
-        return -(-num_chains * int(goal - before) // len(self.counts))
+        return num_chains * (goal - before)
 
-    def to_judge(self) -> "Store":
-        """A burn-in is judged by itself, however many draws the run is to keep."""
-        if not self.is_burning_in:
-            return self
-        nothing = jax.tree.map(lambda part: part[:, :0], self.earlier)
-        return self._replace(earlier=nothing, most=math.inf, is_burning_in=False)
+    def arrived(self) -> Draw:
+        return jax.tree.map(lambda part: part[:, : self.num_new], self.room)
 
-    def after_burn_in(self) -> "Store":
-        """Each walker loses as many draws. To cut at a round would favour where steps are slow."""
-        count = self.counts.min()
-        room = jax.tree.map(lambda part: part[:, count:], self.room)
-        return self._replace(room=room, counts=self.counts - count, is_burning_in=False)
+    def recut(self, num_chains: int) -> "Store":
+        """The new draws alone, for so many chains."""
+        nothing = jax.tree.map(
+            lambda x: np.empty((num_chains, 0, *x.shape[2:]), x.dtype), self.room
+        )
+        return self._replace(earlier=nothing)
 
-    def by_walker(self) -> Draw:
-        return jax.tree.map(lambda part: part[:, : self.counts.min()], self.room)
+    def draws(
+        self, columns: Callable[[Draw], Draw] = lambda same: same, is_last: bool = False
+    ) -> Draw:
+        """The result's chains, or some `columns` of them: the earlier draws, and then the new.
 
-    def draws(self, columns: Callable[[Draw], Draw] = lambda same: same) -> Draw:
-        """The result's chains, or some `columns` of them: the earlier draws, and then the new."""
+        If this use of the store `is_last`, the room is sorted where it lies, to save memory.
+        """
         num_chains, before = self.earlier.logdensity.shape
-        (num_walkers, stride), count = self.room.logdensity.shape, self.num_draws - before
-        # The walkers' shares differ by at most one draw.
-        firsts = np.arange(num_walkers) * num_chains * count // num_walkers
-        wanted = np.arange(num_chains * count).reshape(num_chains, count)
-        owners = np.searchsorted(firsts, wanted, side="right") - 1
+        count = self.num_draws - before
+        order = self.owners[0, : num_chains * count].argsort(stable=True)
 
         def joined(earlier: Array, room: Array) -> Array:
-            if before == 0 and wanted.size == room.shape[0] * room.shape[1] == num_walkers * stride:
-                return room.reshape(num_chains, count, *room.shape[2:])
+            if is_last and not before:
+                rows = _sorted_in_place(room[0, : len(order)], order)
+                return rows.reshape(num_chains, count, *room.shape[2:])
             whole = _lengthened(earlier, before + count)
-            for chain, own, places in zip(whole, owners, wanted - firsts[owners], strict=True):
-                chain[before:] = room[own, places]
+            for chain, places in zip(whole, order.reshape(num_chains, count), strict=True):
+                chain[before:] = room[0, places]
             return whole
 
-        return jax.tree.map(joined, columns(self.earlier), columns(self.room))
+        return jax.tree.map(joined, columns(self.earlier), columns(self.arrived()))
 
     def plus(self, new: Draw, is_draw: Array, record: Callable[[Array], list[Array]]) -> "Store":
         """With the rows of flat draws that are marked. They cycle through the walkers.
 
         `record` gives the stored leaves.
         """
-        is_draw = is_draw.reshape(-1, len(self.counts))
-        places = self.counts + is_draw.cumsum(axis=0) - 1
-        if is_limited := self.most < math.inf and not self.is_burning_in:
-            is_draw = is_draw & (places < self.needed(self.most))
-        counts, room = self.counts + is_draw.sum(axis=0), self.room
-        if not len(rows := np.flatnonzero(is_draw)):
+        rows, most = np.flatnonzero(is_draw), self.needed(self.most)
+        rows = rows[: int(min(most - self.num_new, len(rows)))]
+        if not len(rows):
             return self
-        if room.logdensity.shape[1] < counts.max():
-            length = self.needed(self.most) if is_limited else 2 * counts.max()
-            room = jax.tree.map(lambda part: _lengthened(part, length), room)
+        kept, total = (self.room, self.owners), self.num_new + len(rows)
+        if self.owners.size < total:
+            length = int(most) if most < math.inf else 2 * total
+            kept = jax.tree.map(lambda part: _lengthened(part[:, : self.num_new], length), kept)
         new = Draw(record(new.position[rows]), *(part[rows] for part in new[1:]))
-        for whole, part in zip(jax.tree.leaves(room), jax.tree.leaves(new), strict=True):
-            whole[rows % len(counts), places.ravel()[rows]] = part
-        return self._replace(room=room, counts=counts)
+        added = jax.tree.leaves((new, rows % self.num_walkers))
+        for whole, part in zip(jax.tree.leaves(kept), added, strict=True):
+            whole[0, self.num_new : total] = part
+        return self._replace(room=kept[0], owners=kept[1], num_new=total)
+
+
+def _sorted_in_place(rows: Array, order: Array) -> Array:
+    table = rows.reshape(len(rows), math.prod(rows.shape[1:]))
+    count = max(_SORTED_AT_ONCE // max(len(rows), 1), 1)
+    for first in range(0, table.shape[1], count):
+        table[:, first : first + count] = table[order, first : first + count]
+    return rows
 
 
 def _lengthened(part: Array, length: int) -> Array:

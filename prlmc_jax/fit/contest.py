@@ -151,8 +151,8 @@ class Contest:
         return history.model.at(rows), 1 / emphasis[rows]
 
 
-def resampled(weights: Array, count: int) -> Array:
-    """`count` indices, spread evenly over the weights' sum."""
+def resampled(weights: Array, count: int, offset: float = 0.5) -> Array:
+    """`count` indices, spread evenly over the weights' sum. A uniform `offset` makes that fair."""
     totals = np.cumsum(weights)
-    places = (np.arange(count) + 0.5) / count * totals[-1]
+    places = (np.arange(count) + offset) / count * totals[-1]
     return np.minimum(np.searchsorted(totals, places), len(weights) - 1)

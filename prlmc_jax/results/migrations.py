@@ -8,6 +8,7 @@ from prlmc_jax.model.point import Point
 from prlmc_jax.results import state_arrays
 from prlmc_jax.runtime.arrays import Array
 from prlmc_jax.sampler.statistics import Statistics
+from prlmc_jax.sampler.umbrella import Umbrella
 from prlmc_jax.transport.affine import Affine
 from prlmc_jax.transport.base import Composed, Transport
 from prlmc_jax.transport.bend import Bend
@@ -22,9 +23,14 @@ Arrays = dict[str, Array]
 
 
 def up_to_date(header: dict[str, Any], arrays: Arrays) -> tuple[dict[str, Any], Arrays]:
-    """Versions 1 to 4 held a `snapshot`, to which each added entries."""
-    if header["version"] >= 5:
+    """Versions 1 to 4 held a `snapshot`, to which each added entries. Version 5 had no umbrella."""
+    if header["version"] >= 6:
         return header, arrays
+    if header["version"] == 5:
+        closed = Umbrella.closed(arrays["state.tuning.hottest"])
+        described, new = state_arrays.of(closed, "state.tuning.umbrella")
+        tuning = header["state"]["tuning"] | {"umbrella": described}
+        return header | {"state": header["state"] | {"tuning": tuning}}, arrays | new
     described, new = state_arrays.of(_state(header, _under("snapshot", arrays)))
     acceptance = {"draws.acceptance": np.ones_like(arrays["draws.logdensity"])}
     return header | {"state": described}, acceptance | arrays | new

@@ -23,7 +23,7 @@ from prlmc_jax.sampler.kernel import Draw
 from prlmc_jax.warmup.state import State
 
 FORMAT = "prlmc_jax.result"
-VERSION = 5
+VERSION = 6
 
 # What a draw has besides its position, and of which kind of number.
 _OF_DRAWS = {"logdensity": "f", "diverging": "b", "step_size": "f", "acceptance": "f"}

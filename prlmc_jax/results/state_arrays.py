@@ -13,6 +13,7 @@ from prlmc_jax.runtime.arrays import Array
 from prlmc_jax.sampler.history import History
 from prlmc_jax.sampler.statistics import Statistics
 from prlmc_jax.sampler.tuning import Tuning
+from prlmc_jax.sampler.umbrella import Umbrella
 from prlmc_jax.transport import interpolation
 from prlmc_jax.transport.affine import Affine
 from prlmc_jax.transport.base import Composed
@@ -37,8 +38,9 @@ _KINDS: dict[Any, tuple[str, str]] = {
     Tuning: (
         "tuning",
         "mixture step_sizes friction spacing target_bias hottest round_off offset is_exact "
-        "may_jump",
+        "may_jump umbrella",
     ),
+    Umbrella: ("umbrella", "rates strength mean"),
     Point: ("points", "position value gradient"),
     Modes: ("modes", "positions weights missing num_labels is_ridge"),
     History: ("history", "model seen modes chains ages"),
@@ -69,8 +71,8 @@ _BY_NAME = {name: (kind, fields.split()) for kind, (name, fields) in _KINDS.item
 _ENUMS: dict[str, Any] = {"choice": Choice, "phase": Phase}
 
 
-def of(state: State) -> tuple[Any, dict[str, Array]]:
-    """The description gives each part's kind, and each array's shape."""
+def of(state: Any, root: str = "state") -> tuple[Any, dict[str, Array]]:
+    """Of a state, or its part at `root`. The description gives kinds, and the arrays' shapes."""
     arrays: dict[str, Array] = {}
 
     def described(part: Any, path: str) -> Any:
@@ -88,7 +90,7 @@ def of(state: State) -> tuple[Any, dict[str, Array]]:
             return {"kind": type(part).__name__.lower(), "value": part.value}
         return {"kind": "plain", "value": part}
 
-    return described(state, "state"), arrays
+    return described(state, root), arrays
 
 
 def gathered(description: Any, arrays: Mapping[str, Array]) -> State:

@@ -117,10 +117,10 @@ def _joined(taken: Sequence[Round], model: Point) -> Round:
     """The round of all groups, in which the `model` was evaluated."""
     if len(taken) == 1:
         return taken[0]
-    rows = [(*found[1:], *outcome[:3]) for found, outcome in taken]
-    seen, modes, draws, is_draw, is_telling = concatenated(rows)
+    rows = [(*found[1:], *outcome[:-1]) for found, outcome in taken]
+    seen, modes, *by_row = concatenated(rows)
     sums = functools.reduce(Statistics.plus, (each.outcome.statistics for each in taken))
-    return Round(Evaluation(model, seen, modes), Outcome(draws, is_draw, is_telling, sums))
+    return Round(Evaluation(model, seen, modes), Outcome._make([*by_row, sums]))
 
 
 _propose = jax.jit(rounds.propose)

@@ -40,11 +40,12 @@ class Outcome(NamedTuple):
     draws: Draw
     is_draw: Array
     is_telling: Array  # whether the point that was evaluated should inform the next fit
+    weights: Array  # the umbrella's, at the draws' positions
     statistics: Statistics
 
 
 class Kernel(Protocol):
-    """Chains that each take `num_slots` gradients a round, and give draws evenly spaced in time."""
+    """Chains that each take `num_slots` gradients a round, and give draws by their own clocks."""
 
     @property
     def num_chains(self) -> int: ...

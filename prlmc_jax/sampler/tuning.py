@@ -6,6 +6,7 @@ import numpy as np
 
 from prlmc_jax.model.layout import Layout
 from prlmc_jax.runtime.arrays import Array
+from prlmc_jax.sampler.umbrella import Umbrella
 from prlmc_jax.transport import affine
 from prlmc_jax.transport.base import Composed
 from prlmc_jax.transport.mixture import Mixture
@@ -34,6 +35,7 @@ class Tuning(NamedTuple):
     offset: Array  # NaN, unless a model of 32 bits is evaluated in 64. Values are then less this.
     is_exact: Array  # which kernel runs: the walkers, or else the Picard window
     may_jump: Array  # between modes
+    umbrella: Umbrella
 
     @classmethod
     def first(cls, transport: Composed, target_bias: float, thinning: int) -> "Tuning":
@@ -41,7 +43,8 @@ class Tuning(NamedTuple):
         numbers = [FIRST_STEP], MOST_FRICTION, SPACING * thinning, target_bias
         rest = np.full(len(like), len(like) ** -0.5), 0, np.nan
         arrays = (np.asarray(each, like.dtype) for each in (*numbers, *rest))
-        return cls._make([Mixture.of([transport], np.zeros(1)), *arrays, np.True_, np.False_])
+        flags, mixture = (np.True_, np.False_), Mixture.of([transport], np.zeros(1))
+        return cls._make([mixture, *arrays, *flags, Umbrella.closed(like)])
 
     @classmethod
     def blank(cls, layout: Layout) -> "Tuning":

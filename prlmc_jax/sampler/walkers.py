@@ -41,10 +41,12 @@ class WalkerKernel:
 
     def begin(self, tuning: Tuning, start: Evaluation, normals: Array) -> State:
         xp, modes = namespace(normals), start.modes
-        is_known, walkers = xp.isfinite(start.model.value), ghmc.unstarted(start.seen, start.model)
+        walkers = ghmc.unstarted(tuning.umbrella.widened(start.seen), start.model)
+        is_known = xp.isfinite(start.model.value)
         rates = tuning.step_sizes[modes], tuning.friction
         walkers = ghmc.refreshed(walkers, is_known, *rates, normals[:, 1:])
-        return State(walkers, modes, modes, xp.full_like(walkers.level, 0.5), modes < 0)
+        # With any other clock, a slow one would give too few draws or too many in a short window.
+        return State(walkers, modes, modes, uniform_from(normals[:, 0]), modes < 0)
 
     def propose(self, tuning: Tuning, state: State) -> Proposal:
         x, memo = ghmc.propose(state.walkers)
@@ -54,7 +56,8 @@ class WalkerKernel:
         self, tuning: Tuning, state: State, proposal: Proposal, found: Evaluation, normals: Array
     ) -> tuple[State, Outcome]:
         xp, before = namespace(normals), state.walkers
-        walkers, verdict = ghmc.decide(before, proposal.memo, found.seen, found.model)
+        seen = tuning.umbrella.widened(found.seen)
+        walkers, verdict = ghmc.decide(before, proposal.memo, seen, found.model)
         here, is_moving, modes = walkers.here, before.duration > 0, state.modes
         has_stepped, targets = verdict.is_over & is_moving, modes
         if len(tuning.step_sizes) > 1:  # After each step, a mode is drawn to try a jump to.
@@ -70,7 +73,9 @@ class WalkerKernel:
         # A step counts for the same time in every mode, or those with long ones would gain draws.
         step_size = tuning.step_size
         durations = step_size * has_stepped
-        clock = state.clock + durations / (_SPACING * tuning.spacing)
+        pace = xp.minimum(durations * tuning.umbrella.mean / (_SPACING * tuning.spacing), 1)
+        weights = tuning.umbrella.weights(here.seen.position)
+        clock = state.clock + pace / weights
         is_draw, diverging = clock >= 1, state.diverging | verdict.diverged
         acceptance = xp.exp(-xp.maximum(verdict.error, 0))
         draws = Draw(here.model.position, -here.model.value, diverging, steps, acceptance)
@@ -87,7 +92,7 @@ class WalkerKernel:
             divergences=verdict.diverged.sum(),
             kinetic=dot(durations, here.velocity * here.velocity),
             virial=dot(durations, here.seen.position * here.seen.gradient),
-            jumps=count_jumps(before.tip.seen, found.seen, is_watched, tuning.round_off),
+            jumps=count_jumps(before.tip.seen, seen, is_watched, tuning.round_off),
             rejections=rejections.sum(),
             gaps=dot(
                 durations * verdict.is_typical / step_size, ~xp.isfinite(found.model.gradient)
@@ -98,7 +103,7 @@ class WalkerKernel:
         # A map is worst where a path is rough, so the next fit needs those points too.
         is_telling = is_moving & (verdict.is_typical | verdict.is_rough)
         after = State(walkers, modes, targets, clock % 1, diverging & ~is_draw)
-        return after, Outcome(draws, is_draw, is_telling, statistics)
+        return after, Outcome(draws, is_draw, is_telling, weights, statistics)
 
     def points(self, state: State) -> Point:
         return state.walkers.here.model

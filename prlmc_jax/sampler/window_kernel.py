@@ -96,7 +96,8 @@ class WindowKernel:
         )
         # Points with a huge force are kept for the next fit, since the map is worst there.
         is_telling = is_final & (lengths > 0) & ~settled.left_support
-        return after, Outcome(draws, _rows(is_draw), _rows(is_telling), statistics)
+        by_row = _rows(is_draw), _rows(is_telling), xp.ones_like(value)
+        return after, Outcome(draws, *by_row, statistics)
 
     def points(self, state: State) -> Point:
         return state.point

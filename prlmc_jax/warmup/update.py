@@ -15,7 +15,7 @@ from prlmc_jax.sampler.history import History
 from prlmc_jax.sampler.tuning import LEAST_FRICTION, MOST_FRICTION
 from prlmc_jax.transport import base
 from prlmc_jax.transport.mixture import Mixture
-from prlmc_jax.warmup import maps, mixing, modes, precision, step_size, stuck_chains
+from prlmc_jax.warmup import maps, mixing, modes, precision, step_size, stuck_chains, tails
 from prlmc_jax.warmup.state import NEVER, Choice, Phase, State
 
 LONGEST = 1000
@@ -45,7 +45,8 @@ def next_state(evaluate: Evaluator, state: State) -> State:
     if state.phase == Phase.SEARCH:
         return _with_enough_bits(evaluate, state, modes.searched(evaluate, state))
     row = np.array([state.rounds, state.tuning.step_size, state.current.largest_heat()])
-    return _updated(evaluate, state._replace(windows=np.vstack([state.windows, row])))
+    state = state._replace(windows=np.vstack([state.windows, row]))
+    return tails.retuned(state, _updated(evaluate, state))
 
 
 def with_choice(state: State, choice: Choice) -> State:
@@ -63,7 +64,7 @@ def with_choice(state: State, choice: Choice) -> State:
 
 def handed_over(state: State, is_exact: bool) -> State:
     """The state for the other kernel, which must warm up in its turn."""
-    state = state.tuned(is_exact=np.bool_(is_exact))
+    state = tails.unweighted(state).tuned(is_exact=np.bool_(is_exact))
     if not is_exact:  # Its chains cannot jump.
         steps = state.tuning.step_sizes[[state.tuning.mixture.weights.argmax()]]
         state = state.tuned(mixture=Mixture.of([state.heaviest], np.zeros(1)), step_sizes=steps)

@@ -213,8 +213,8 @@ def test_a_changed_byte_in_a_zip_header_is_refused_or_harmless(result, saved):
 
 def test_a_newer_file_is_refused(saved):
     arrays = dict(np.load(saved))
-    np.savez(saved, **arrays | {"header": str(arrays["header"]).replace('on": 5', 'on": 6')})
-    with pytest.raises(ValueError, match=r"version 6.*Upgrade"):
+    np.savez(saved, **arrays | {"header": str(arrays["header"]).replace('on": 6', 'on": 7')})
+    with pytest.raises(ValueError, match=r"version 7.*Upgrade"):
         prlmc_jax.load(saved)
 
 
