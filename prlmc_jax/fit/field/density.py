@@ -21,7 +21,7 @@ class Density:
 
     def __init__(self, evaluate: Evaluator, dtype: Any) -> None:
         self._evaluate, self.width, self.dtype, self.rounds = evaluate, evaluate.width, dtype, 0
-        self._most_rounds = _BUDGET * max(64 / self.width, 1)
+        self.budget: float = _BUDGET
         # Probes need only be in general position. With a fixed seed, a field depends on no key.
         self.rng = np.random.default_rng(0)
 
@@ -34,7 +34,7 @@ class Density:
 
     def afford(self, count: int) -> None:
         """Give up unless so many more gradients are within the budget."""
-        if self.rounds + self.rounds_for(count) > self._most_rounds:
+        if self.rounds + self.rounds_for(count) > self.budget * max(64 / self.width, 1):
             raise NoField("there are no rounds left")
 
     def __call__(self, positions: np.ndarray) -> Point:

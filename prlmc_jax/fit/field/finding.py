@@ -1,8 +1,10 @@
 """From a density to the map of its latent field."""
 
 import contextlib
+import math
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from prlmc_jax.fit.field import hyperparameters, marginal, other_peaks, sparsity, tables, walks
 from prlmc_jax.fit.field.conditional import Split
@@ -15,7 +17,10 @@ from prlmc_jax.transport.affine import LARGEST_DENSE
 from prlmc_jax.transport.field import Field
 
 _MOST_REVISIONS = 3
-_HESSIANS = 30  # that a hyperparameter needs at the least, for its climb and its knots
+_HESSIANS, _FOR_A_PAIR = 24, 8  # that a hyperparameter needs at the least, and each pair besides
+# A bend does about as well on groups of effects that are not linked to each other, unless they are
+# very many. So there a search may take only so many rounds, or one for every few coordinates.
+_LARGEST_GROUP, _BRIEF, _FEW = 8, 150, 4
 _VOTING_GRADIENTS = 1000  # Each row that votes takes two Hessians, so large models have few.
 # Under scales that are far too small for the data, heavy tails give the field a mode at every
 # observation. A second climb begins with their logs this much higher, and a third at zero.
@@ -36,6 +41,9 @@ def sparse(density: Density, starts: np.ndarray, looks_around: bool) -> list[tup
     """The field of a density with a sparse Hessian, from `starts` that may be far from its mass."""
     start = _calmest(density, starts[0])
     pattern = sparsity.detected(density, start)
+    groups = connected_components(pattern.among(np.flatnonzero(~pattern.is_hub)).links)[1]
+    if np.bincount(groups, minlength=1).max() <= _LARGEST_GROUP:
+        density.budget = min(density.budget, max(_BRIEF, len(start) / _FEW))
     is_users, nudge = start.any(), _NUDGE * density.rng.uniform(-1, 1, len(start))
     start = start + nudge
     chosen = hyperparameters.guessed(density, pattern, start)
@@ -96,7 +104,8 @@ def _revised(
     is_untried = pattern.is_hub.copy()
     for _ in range(_MOST_REVISIONS):
         split = Split(density, pattern, chosen)
-        density.afford(_HESSIANS * len(chosen) * split.num_colours)
+        count = _HESSIANS * len(chosen) + _FOR_A_PAIR * math.comb(len(chosen), 2)
+        density.afford(count * split.num_colours)
         peak = marginal.climbed(split, start)
         is_untried[chosen] = False
         kept = hyperparameters.needed(split, peak)
