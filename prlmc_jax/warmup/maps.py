@@ -16,6 +16,9 @@ from prlmc_jax.warmup.state import State
 
 FITS: tuple[Fit, ...] = BendFit(), FieldFit()
 
+MUCH_BETTER = 2.0
+"""After such a gain in misfit, what the chains have shown under the old map no longer holds."""
+
 _REMEMBERED = 0.7  # the latest share of the run on which a nonlinear map is fitted
 _FEWEST_POINTS = 8
 _PATIENCE = 3  # times longer that the wait is after a fit in vain
@@ -85,6 +88,8 @@ def contested(evaluate: Evaluator, state: State, index: int, pace: Pace) -> Verd
         return Verdict(present, 1, {}, True)
     contest = Contest(present, history, pace, evaluate, state.rng(index))
     for fit, name in names.items():
+        if contest.gain > MUCH_BETTER:
+            break
         gain, rounds = contest.gain, evaluate.rounds
         for entry in fit.entries(contest):
             contest.judge(entry)

@@ -129,6 +129,8 @@ def _updated(evaluate: Evaluator, before: State) -> State:
     if (larger := modes.with_others(evaluate, state, others)) is not None:
         return larger
     if len(state.maps) > 1 and not state.tuning.may_jump:
+        if gain > maps.MUCH_BETTER and not _is_overdue(state):
+            return state.with_window(_SHORTEST_TRIAL)
         doubts = np.array([fit.doubt for fit in fits])
         kept = modes.distinct(state, recent, log_masses, doubts, is_ready)
         if is_ready or len(kept) < len(state.maps):
