@@ -68,7 +68,7 @@ def sample(
         args: The model's data. New data of the same shapes, here or closed over, compile nothing.
         num_draws: Draws for each chain: 1,000 unless this or `target_ess` is given.
         target_ess: Run until every coordinate and its centred square have this effective size.
-            One with very heavy tails is taken to up to twice as much.
+            Very heavy tails take up to twice as much, and one that is slow to fill takes more.
         exact: Whether the draws have a Metropolis step. By default they do, unless the log density
             is too coarse for one in 32 bits. Without it they have a small bias.
         width: The gradients in a round, which changes the speed and not the result's shape.

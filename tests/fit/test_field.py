@@ -190,6 +190,22 @@ def test_a_walk_with_heavy_tails_is_found_far_from_the_origin():
     np.testing.assert_allclose(np.exp(center[:2]), [5, 20], rtol=0.5)
 
 
+def test_a_search_among_unlinked_effects_is_brief():
+    """Each of 20 items has a slope on the abilities of 300 people, which is too many to follow."""
+    rng = np.random.default_rng(0)
+    answers = np.sign(rng.normal(size=(300, 1)) + rng.logistic(size=(300, 20)))
+
+    def logdensity(x):
+        (log_slopes, levels), abilities = x[:40].reshape(2, -1), x[40:, None]
+        logits = jnp.exp(log_slopes) * abilities - levels
+        return d.normal(x) + jax.nn.log_sigmoid(answers * logits).sum()
+
+    density = density_of(logdensity)
+    with pytest.raises(NoField):
+        fields_of(density, 340)
+    assert density.rounds <= 150
+
+
 def test_a_density_with_a_dense_hessian_is_declined():
     with pytest.raises(NoField, match="dense"):
         field_of(lambda x: d.normal(jnp.cumsum(x)), 300)

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from prlmc_jax.driver.tail_watch import TailWatch
 from prlmc_jax.model.point import Point
 from prlmc_jax.sampler.chains import HostChains
 from prlmc_jax.sampler.umbrella import Umbrella
@@ -92,12 +91,3 @@ def test_a_gaussian_gets_no_umbrella():
     x = state.points.position
     state = state._replace(points=Point(x, x[:, 0] ** 2 / 2, x))
     assert (tails.retuned(state, state).tuning.umbrella.weights(x) == 1).all()
-
-
-@pytest.mark.parametrize(("warmup_rounds", "delay"), [(0, 5.5), (8, 0.3), (10, 0)])
-def test_a_tail_falls_short_by_its_share_of_the_variance_times_its_delay(warmup_rounds, delay):
-    """One walker of two stays out for all ten rounds, with 4/5 of the variance."""
-    watch = TailWatch(np.zeros((1, 1)), 2, warmup_rounds)
-    for _ in range(10):
-        watch.add(np.array([[1.0], [10.0]]), np.array([1.0, 25.0]))
-    assert watch.shortfall() == pytest.approx(4 / 5 * delay / 10)
