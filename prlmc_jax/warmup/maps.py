@@ -24,6 +24,7 @@ _FEWEST_POINTS = 8
 _PATIENCE = 3  # times longer that the wait is after a fit in vain
 _LIGHT = 0.05  # a mode's weight
 _STRAY = 6.0  # standard deviations
+_FLUNG = 30.0  # times the usual distance
 
 
 class Refit(NamedTuple):
@@ -42,9 +43,12 @@ def refitted(state: State, index: int, recent: History, is_bounded: bool) -> Ref
     transport, sums = state.maps[index], state.current
     if _is_left_alone(state, index):
         return Refit(transport, 0, 1, np.nan)
-    # A chain that has strayed into another mode's basin must not drag this map over both.
-    is_near = not state.tuning.may_jump or ~(abs(recent.seen.position).max(axis=1) > _STRAY)
-    rows = np.flatnonzero((recent.modes == index) & is_near)
+    # A chain that has strayed into another mode's basin must not drag this map over both. Nor must
+    # one in a tail that a new bend has flung far out.
+    rows, distances = np.flatnonzero(recent.modes == index), abs(recent.seen.position).max(axis=1)
+    usual = np.median(distances[rows]) if len(rows) else 0
+    limit = _STRAY if state.tuning.may_jump else _FLUNG * max(usual, 1)
+    rows = rows[~(distances[rows] > limit)]
     x, values, gradients = recent.seen.at(rows[recent.chains[rows].argsort(stable=True)])
     if len(x) < _FEWEST_POINTS and not sums.exits:
         return Refit(transport, 0, 1, np.nan)
