@@ -17,6 +17,7 @@ from prlmc_jax.transport.affine import Affine
 from prlmc_jax.transport.base import Composed, Transport
 
 _BETTER = 0.8  # times the old misfit: a smaller gain may be chance
+_WORSE = 2.0  # at the median point. A few wild points must not buy a map that spoils the bulk.
 _BLOCK, _FEWEST_ROWS = 2**15, 32  # numbers that stay in the cache, and rows that repay a call
 
 
@@ -33,6 +34,11 @@ class Entry(NamedTuple):
     layers: Composed
     like: Affine  # an affine map of the rank that suits them
     others: tuple[Mode, ...] = ()  # that the fit has met, with their masses over this one's
+
+
+class Misfit(NamedTuple):
+    overall: float
+    usual: float  # at the median point
 
 
 class Pace(NamedTuple):
@@ -74,12 +80,12 @@ class Contest:
     _pulled: dict[tuple[int, ...], tuple[object, Point]] = dataclasses.field(default_factory=dict)
 
     @functools.cached_property
-    def before(self) -> float:
+    def before(self) -> Misfit:
         return self._misfit(self.present.nonlinear)
 
     @property
     def least(self) -> float:
-        return self.before / self.gain
+        return self.before.overall / self.gain
 
     @staticmethod
     def has_enough(history: History, size: int, capacity: int) -> bool:
@@ -90,9 +96,9 @@ class Contest:
         return self._through(layers.layers).at(np.s_[: self._count])
 
     def judge(self, entry: Entry) -> None:
-        found = self._misfit(entry.layers)
-        if found < min(self.least, _BETTER * self.before):
-            self.winner, self.gain = entry, min(self.before / max(found, 1e-30), 1e30)
+        (found, usual), before = self._misfit(entry.layers), self.before.overall
+        if found < min(self.least, _BETTER * before) and usual <= _WORSE * self.before.usual:
+            self.winner, self.gain = entry, min(before / max(found, 1e-30), 1e30)
 
     def may_be_won_on(self, count: int) -> bool:
         """Whether the first so many coordinates hold enough of the misfit for that."""
@@ -109,12 +115,13 @@ class Contest:
         fitted = affine_fit.fitted(self.winner.like, u, gradients, weights)
         return self.winner.layers.after(fitted) if np.isfinite(fitted.log_scale()) else None
 
-    def _misfit(self, layers: Composed) -> float:
+    def _misfit(self, layers: Composed) -> Misfit:
         """A point that the map cannot take makes it infinite."""
         u, _, gradients = self._through(layers.layers)
         is_fitted = (np.arange(len(u)) < self._count).astype(u.dtype)
-        found = misfit.tempered(u.T, gradients.T, is_fitted)[1].typical(1 - is_fitted)
-        return float(found) if found >= 0 else np.inf
+        left = misfit.tempered(u.T, gradients.T, is_fitted)[1]
+        found = left.typical(1 - is_fitted), np.median(left.squares[self._count :])
+        return Misfit(*(float(each) if each >= 0 else np.inf for each in found))
 
     def _through(self, layers: tuple[Transport, ...]) -> Point:
         """The sample pulled back. Maps that end in the same layers share that work."""
