@@ -141,13 +141,11 @@ class Run:
 
     def _begin(self, state: State, earlier: Draw) -> None:
         count = state.kernel.num_chains
-        reached = _Reached(state, Store.after(earlier, count, self._job.num_draws))
-        if is_burn_in := burn_in(count) > 0:
-            reached = _Reached(
-                state, Store.after(self._job.blank(0), count, None), (), reached.store
-            )
-        self._reached = reached
-        self._judge = Judge(self._job, reached.store, state, is_burn_in)
+        store, later = Store.after(earlier, count, self._job.num_draws), None
+        if burn_in(count) > 0:
+            store, later = Store.after(self._job.blank(0), count, None), store
+        self._reached = _Reached(state, store, after_burn_in=later)
+        self._judge = Judge(self._job, store, state, is_burn_in=later is not None)
 
     def _end_burn_in(self) -> None:
         (state, _, seen, _), store = self._reached, self._reached.kept

@@ -33,9 +33,9 @@ class Store(NamedTuple):
     @classmethod
     def after(cls, earlier: Draw, num_walkers: int, num_draws: int | None) -> "Store":
         """With no new draws yet. `num_draws` is the most that each chain is to gain."""
-        room = jax.tree.map(lambda x: np.empty((1, 0, *x.shape[2:]), x.dtype), earlier)
         most = earlier.logdensity.shape[1] + (num_draws or math.inf)
-        return cls(earlier, room, np.empty((1, 0), np.int32), 0, num_walkers, most)
+        room, owners = _none_like(earlier, 1), np.empty((1, 0), np.int32)
+        return cls(earlier, room, owners, 0, num_walkers, most)
 
     @property
     def num_draws(self) -> int:
@@ -53,10 +53,7 @@ class Store(NamedTuple):
 
     def recut(self, num_chains: int) -> "Store":
         """The new draws alone, for so many chains."""
-        nothing = jax.tree.map(
-            lambda x: np.empty((num_chains, 0, *x.shape[2:]), x.dtype), self.room
-        )
-        return self._replace(earlier=nothing)
+        return self._replace(earlier=_none_like(self.room, num_chains))
 
     def draws(
         self, columns: Callable[[Draw], Draw] = lambda same: same, is_last: bool = False
@@ -98,6 +95,10 @@ class Store(NamedTuple):
         for whole, part in zip(jax.tree.leaves(kept), added, strict=True):
             whole[0, self.num_new : total] = part
         return self._replace(room=kept[0], owners=kept[1], num_new=total)
+
+
+def _none_like(draws: Draw, num_chains: int) -> Draw:
+    return jax.tree.map(lambda x: np.empty((num_chains, 0, *x.shape[2:]), x.dtype), draws)
 
 
 def _sorted_in_place(rows: Array, order: Array) -> Array:

@@ -46,6 +46,8 @@ def _closed(state: State) -> State:
 
 
 def _weights(state: State, positions: Array) -> Array:
+    if not state.tuning.umbrella.strength:  # Inverting the map would cost as much as a round.
+        return np.ones(len(positions), positions.dtype)
     return np.fmax(state.tuning.umbrella.weights(state.heaviest.coordinates(positions)), 1)
 
 
