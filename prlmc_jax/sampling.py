@@ -109,8 +109,8 @@ def sample(
     thinning = checks.count("thinning", thinning)
     min_warmup = min_warmup and checks.count("min_warmup", min_warmup)
     target_accept = None if target_accept is None else checks.share("target_accept", target_accept)
-    may_use_field = not isinstance(initial_position, starts.WithoutField)
-    initial_position = initial_position if may_use_field else initial_position.position
+    may_grow = not isinstance(initial_position, starts.ForFixedShape)
+    initial_position = initial_position if may_grow else initial_position.position
     source = initial_position if isinstance(initial_position, RandomStarts) else None
     first = source.first if source else initial_position
     cores, is_host = models.checked_cores(cores), isinstance(logdensity_fn, HostDensity)
@@ -126,7 +126,7 @@ def sample(
             Plan.of(split, Choice.of(exact, layout.dtype), num_midpoints),
             target_accept=target_accept,
             min_warmup=min_warmup,
-            may_use_field=may_use_field,
+            may_grow=may_grow,
         )
         form = Form(layout, keep is None, keep, model.batching.spans_hosts)
         limits = num_draws, target_ess, max_rounds, deadline, progress, checkpoint, cores

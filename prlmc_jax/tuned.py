@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
-from prlmc_jax.driver.starts import WithoutField
+from prlmc_jax.driver.starts import ForFixedShape
 from prlmc_jax.kernels import SamplingAlgorithm
 from prlmc_jax.model import widening
 from prlmc_jax.model.batching import Batching
@@ -74,7 +74,7 @@ def tune(
     if num_draws is None and options.get("target_ess") is None:
         num_draws = _DEFAULT_DRAWS
     start = (
-        WithoutField(initial_position) if checks.is_inside_transformation() else initial_position
+        ForFixedShape(initial_position) if checks.is_inside_transformation() else initial_position
     )
     return warm_start(sample(rng_key, logdensity_fn, start, num_draws=num_draws, **options))
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prlmc_jax.driver import starts
+from prlmc_jax.driver import drift, starts
 from prlmc_jax.driver.checkpoint import Checkpoint
 from prlmc_jax.driver.interrupts import Interrupts, Stage
 from prlmc_jax.driver.progress import Bar
@@ -35,6 +35,7 @@ from prlmc_jax.warmup.state import Phase, State
 _BLOCK_NUMBERS, _BLOCK_SECONDS = 2**20, 0.2
 # NumPy takes a window of so many numbers in about ten seconds, and a GPU as long to compile for it.
 _WORTH_COMPILING = 2**26
+_MOST_EPOCHS = 12  # Walkers that have moved on so often will never arrive.
 
 
 class _Stop(Exception):
@@ -54,8 +55,7 @@ class _Reached(NamedTuple):
         return self.after_burn_in or self.store
 
     def whole_state(self) -> State:
-        capacity = histories.capacity(self.state.heaviest.affine, self.state.kernel.num_chains)
-        return self.state._replace(history=self.state.history.plus(self.seen, capacity))
+        return self.state._replace(history=self.state.history.plus(self.seen, self.state.capacity))
 
 
 class Run:
@@ -117,7 +117,11 @@ class Run:
     def _advance(self) -> None:
         state, store, *_ = self._reached
         self._evaluate.offset = state.tuning.offset
-        if state.is_warm and (ending := self._judge.ending(store, state.rounds)) is not None:
+        ending = self._judge.ending(store, state.rounds) if state.is_warm else None
+        is_due = ending is Ending.FINISHED or (state.is_warm and update.has_task(state))
+        if is_due and (settled := drift.without_drift(store)) is not store:
+            self._keep_only(settled)
+        elif ending is not None:
             if self._reached.after_burn_in is None:
                 raise _Stop(ending)
             self._end_burn_in()
@@ -154,6 +158,16 @@ class Run:
         self._reached = _Reached(state, store, seen)
         self._judge = Judge(self._job, store, state)
 
+    def _keep_only(self, settled: Store) -> None:
+        """The other draws are from a place that the walkers have left, and count as warm-up."""
+        state, store, seen, later = self._reached
+        if later is None:
+            if state.epoch >= _MOST_EPOCHS:
+                raise _Stop(Ending.NOT_MIXING)
+            state = update.moved_on(state, settled.num_new / store.num_new)
+        self._reached = _Reached(state, settled, seen, later)
+        self._judge = Judge(self._job, settled, state, is_burn_in=later is not None)
+
     def _take_rounds(self) -> None:
         """A block of them, which ends no later than the window, nor than the next goal."""
         state, store, *_ = self._reached
@@ -182,10 +196,10 @@ class Run:
         sums = state.current
         for taken in rounds:
             sums = sums.plus(taken.outcome.statistics)
-        sizes = state.heaviest.affine, state.kernel.num_chains
-        stride, capacity = histories.stride(state.window_length, *sizes), histories.capacity(*sizes)
+        sizes = state.kernel.num_chains, state.capacity
+        stride = histories.stride(state.window_length, state.plan.width, *sizes)
         seen += tuple(
-            History.of(taken, age, sizes[1], capacity)
+            History.of(taken, age, *sizes)
             for age, taken in enumerate(rounds, state.age)
             if age % stride == 0
         )

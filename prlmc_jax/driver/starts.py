@@ -24,7 +24,7 @@ _MISMATCH = (
 )
 
 
-class WithoutField(NamedTuple):
+class ForFixedShape(NamedTuple):
     """Stands in for `initial_position` where the tuning must have a shape that is known before."""
 
     position: PyTree

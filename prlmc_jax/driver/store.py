@@ -55,6 +55,12 @@ class Store(NamedTuple):
         """The new draws alone, for so many chains."""
         return self._replace(earlier=_none_like(self.room, num_chains))
 
+    def later_half(self) -> "Store":
+        """Without the earlier draws, and the first half of the new."""
+        first, none = self.num_new // 2, _none_like(self.room, len(self.earlier.logdensity))
+        room, owners = jax.tree.map(lambda x: x[:, first : self.num_new], (self.room, self.owners))
+        return self._replace(earlier=none, room=room, owners=owners, num_new=owners.size)
+
     def draws(
         self, columns: Callable[[Draw], Draw] = lambda same: same, is_last: bool = False
     ) -> Draw:

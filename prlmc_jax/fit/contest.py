@@ -17,7 +17,6 @@ from prlmc_jax.transport.affine import Affine
 from prlmc_jax.transport.base import Composed, Transport
 
 _BETTER = 0.8  # times the old misfit: a smaller gain may be chance
-_WORSE = 2.0  # at the median point. A few wild points must not buy a map that spoils the bulk.
 _BLOCK, _FEWEST_ROWS = 2**15, 32  # numbers that stay in the cache, and rows that repay a call
 
 
@@ -36,11 +35,6 @@ class Entry(NamedTuple):
     others: tuple[Mode, ...] = ()  # that the fit has met, with their masses over this one's
 
 
-class Misfit(NamedTuple):
-    overall: float
-    usual: float  # at the median point
-
-
 class Pace(NamedTuple):
     """How well the chains of a mode are doing."""
 
@@ -55,6 +49,7 @@ class Fit(Protocol):
     """A way to a better map. `warmup.maps.FITS` lists them."""
 
     name: str
+    fewest_points: int  # in the history, beyond what the contest itself needs
 
     def is_worth_trying(self, present: Composed, pace: Pace) -> bool: ...
 
@@ -80,12 +75,12 @@ class Contest:
     _pulled: dict[tuple[int, ...], tuple[object, Point]] = dataclasses.field(default_factory=dict)
 
     @functools.cached_property
-    def before(self) -> Misfit:
-        return self._misfit(self.present.nonlinear)
+    def before(self) -> float:
+        return self._misfit(self._squares_before)
 
     @property
     def least(self) -> float:
-        return self.before.overall / self.gain
+        return self.before / self.gain
 
     @staticmethod
     def has_enough(history: History, size: int, capacity: int) -> bool:
@@ -95,9 +90,13 @@ class Contest:
         """Points to fit, seen through these layers, chain by chain in the order of their visits."""
         return self._through(layers.layers).at(np.s_[: self._count])
 
+    def all_training(self) -> Point:
+        """Every point of the model that is not held out."""
+        return self.history.model.at(~_are_held_out(self.history))
+
     def judge(self, entry: Entry) -> None:
-        (found, usual), before = self._misfit(entry.layers), self.before.overall
-        if found < min(self.least, _BETTER * before) and usual <= _WORSE * self.before.usual:
+        found, before = self._misfit(self._squares(entry.layers)), self.before
+        if found < min(self.least, _BETTER * before):
             self.winner, self.gain = entry, min(before / max(found, 1e-30), 1e30)
 
     def may_be_won_on(self, count: int) -> bool:
@@ -115,13 +114,21 @@ class Contest:
         fitted = affine_fit.fitted(self.winner.like, u, gradients, weights)
         return self.winner.layers.after(fitted) if np.isfinite(fitted.log_scale()) else None
 
-    def _misfit(self, layers: Composed) -> Misfit:
-        """A point that the map cannot take makes it infinite."""
+    def _misfit(self, squares: Array) -> float:
+        """Points that are wild by the present map's standard count alike, or one would decide."""
+        most = misfit.WILD * np.median(self._squares_before)
+        found = np.mean(np.minimum(squares, most) ** misfit.POWER) ** (1 / misfit.POWER)
+        return float(found) if np.isfinite(squares).all() else np.inf
+
+    def _squares(self, layers: Composed) -> Array:
+        """Of the residuals at the points that are held out."""
         u, _, gradients = self._through(layers.layers)
         is_fitted = (np.arange(len(u)) < self._count).astype(u.dtype)
-        left = misfit.tempered(u.T, gradients.T, is_fitted)[1]
-        found = left.typical(1 - is_fitted), np.median(left.squares[self._count :])
-        return Misfit(*(float(each) if each >= 0 else np.inf for each in found))
+        return misfit.tempered(u.T, gradients.T, is_fitted)[1].squares[self._count :]
+
+    @functools.cached_property
+    def _squares_before(self) -> Array:
+        return np.nan_to_num(self._squares(self.present.nonlinear), nan=np.inf)
 
     def _through(self, layers: tuple[Transport, ...]) -> Point:
         """The sample pulled back. Maps that end in the same layers share that work."""
@@ -150,12 +157,16 @@ class Contest:
         is_usable = np.isfinite(squares)
         excess = misfit.excess(np.where(is_usable, squares, 1), is_usable.astype(x.dtype))
         emphasis = is_usable * excess.clip(1, misfit.WILD) ** 0.5
-        # A quarter of the chains is held out, or of the time if chains are few.
-        groups = np.unique(history.chains, return_inverse=True)[1]
-        is_held_out = (groups if groups.max() >= 3 else history.ages // 8) % 4 == 0
+        is_held_out = _are_held_out(history)
         parts = (emphasis * ~is_held_out, self._count), (emphasis * is_held_out, self._count // 2)
         rows = np.concatenate([resampled(*part) for part in parts])
         return history.model.at(rows), 1 / emphasis[rows]
+
+
+def _are_held_out(history: History) -> Array:
+    """A quarter of the chains, or of the time if chains are few."""
+    groups = np.unique(history.chains, return_inverse=True)[1]
+    return (groups if groups.max() >= 3 else history.ages // 8) % 4 == 0
 
 
 def resampled(weights: Array, count: int, offset: float = 0.5) -> Array:

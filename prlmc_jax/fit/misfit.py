@@ -20,6 +20,9 @@ _LARGEST_DENSE = 128  # Beyond this the Gaussian is diagonal, so that the cost s
 # itself up to the second, and no more beyond that.
 _UNUSUAL, WILD = 4.0, 100.0
 
+POWER = 2 / 3
+"""Of the squared residuals. Their mean then feels a neck's few points, and still the bulk."""
+
 
 class Residual(NamedTuple):
     """What the best Gaussian leaves of the gradients."""
@@ -28,10 +31,6 @@ class Residual(NamedTuple):
     by_u: Array  # half the derivatives of `squares`, by the points and by their gradients
     by_gradient: Array
     balance: Array  # (p, 1): each coordinate's own scale
-
-    def typical(self, weights: Array) -> Array:
-        """A mean of the squares that feels a neck's few points, but that one cannot set."""
-        return (dot(weights, self.squares ** (2 / 3)) / weights.sum()) ** 1.5
 
 
 def residual(u: Array, gradient: Array, weights: Array) -> Residual:
@@ -59,6 +58,16 @@ def tempered(u: Array, gradient: Array, weights: Array) -> tuple[Array, Residual
     lower = weights / ((1 + ratio / _UNUSUAL) * (1 + ratio / WILD)) ** 0.5
     lower /= lower.sum()
     return lower, residual(u, gradient, lower)
+
+
+def trust(x: Array, gradient: Array) -> Array:
+    """Weights for rows in a map's own coordinates, which are low where that map is unusually wrong.
+
+    The few chains in a tail that it does not know would otherwise bend it out of the bulk's shape.
+    """
+    squares = linalg.squares((gradient - x).T)
+    ratio = squares / (1 + _UNUSUAL * np.median(squares)) if len(x) else squares
+    return 1 / ((1 + ratio) * (1 + ratio / WILD))
 
 
 def excess(squares: Array, weights: Array) -> Array:

@@ -19,6 +19,7 @@ from prlmc_jax.transport.affine import Affine
 from prlmc_jax.transport.base import Composed
 from prlmc_jax.transport.bend import Bend
 from prlmc_jax.transport.field import Core, Field, Level, Sums
+from prlmc_jax.transport.flow import Flow
 from prlmc_jax.transport.mixture import Mixture
 from prlmc_jax.transport.triangular import Triangular
 from prlmc_jax.warmup.state import Choice, Modes, Phase, Plan, State
@@ -55,6 +56,7 @@ _KINDS: dict[Any, tuple[str, str]] = {
     Affine: ("affine", "center scale basis stretch"),
     Bend: ("bend", "center scale lineage warps"),
     Triangular: ("lineage", "parents roles weights size depth"),
+    Flow: ("flow", "orders inner outer"),
     Field: (
         "field",
         "order places center root tails splines spreads log_ratios shifts pairs core levels sums "

@@ -12,6 +12,7 @@ from prlmc_jax.transport.affine import Affine
 
 _FEWEST_ROUNDS = 32  # Wide rounds are thinned, since more chains cannot stand in for more time.
 _VISITS = 8  # of each chain, which show how fast it mixes
+_LONG = 2**15  # points
 _MOST_NUMBERS = 2**23  # in each of its arrays
 
 
@@ -33,8 +34,7 @@ class History(NamedTuple):
     def of(cls, taken: Round, age: int, num_chains: int, most: int) -> "History":
         """The telling points of a round."""
         found, outcome = taken
-        # Neighbouring slots are much alike, so more are kept only when chains are few.
-        count = min(len(found.modes), max(num_chains, most // _FEWEST_ROUNDS))
+        count = _per_round(len(found.modes), num_chains, most)
         rows = np.flatnonzero((outcome.is_telling & found.model.is_finite())[:count])
         labels = found.modes[rows], rows % num_chains, np.full(len(rows), age)
         return cls(found.model.at(rows), found.seen.at(rows), *labels)
@@ -56,15 +56,20 @@ class History(NamedTuple):
         return float(middle + 50 + 5 * self.seen.position.shape[1] + rounding(middle))
 
 
-def capacity(affine: Affine, num_chains: int) -> int:
-    """The points that a map of this size needs, or that memory allows."""
+def capacity(affine: Affine, num_chains: int, is_long: bool) -> int:
+    """The points that a map of this size needs, or that memory allows. A flow needs a long one."""
     size = len(affine.center)
     room = _MOST_NUMBERS // size
     count = max(2048, 8 * size) if affine.is_dense else min(1024, max(64, room))
+    count = max(count, is_long * min(_LONG, room // 2))
     return max(count, 2 * num_chains, min(_VISITS * num_chains, room))
 
 
-def stride(window_length: int, affine: Affine, num_chains: int) -> int:
+def stride(window_length: int, width: int, num_chains: int, most: int) -> int:
     """One in so many rounds is kept, so that a long window leaves an even sample."""
-    most = capacity(affine, num_chains)
-    return -(-window_length * max(num_chains, most // _FEWEST_ROUNDS) // most)
+    return -(-window_length * _per_round(width, num_chains, most) // most)
+
+
+def _per_round(width: int, num_chains: int, most: int) -> int:
+    """Neighbouring slots are much alike, so more are kept only when chains are few."""
+    return min(width, max(num_chains, most // _FEWEST_ROUNDS))

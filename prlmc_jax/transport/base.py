@@ -65,8 +65,12 @@ class Composed(NamedTuple):
         return names
 
     def describe(self, names: list[str]) -> list[str]:
-        """Only the last layer acts on coordinates that the user knows."""
-        return self.layers[-1].describe(names) if self.layers else []
+        """The last layer that is not affine speaks. The others act on coordinates of our own."""
+        layers = [layer for layer in self.layers if not isinstance(layer, Affine)]
+        return layers[-1].describe(names) if layers else []
+
+    def has(self, kind: type) -> bool:
+        return any(isinstance(layer, kind) for layer in self.layers)
 
     @property
     def affine(self) -> Affine:
@@ -96,11 +100,12 @@ def center(transport: Composed) -> Array:
 
 
 def moved(transport: Composed, shift: Array) -> Composed:
-    """With this added to θ. Each layer adds a `center` to as many coordinates as that has."""
+    """With this added to θ. The last layers add a `center`, to as many coordinates as it has."""
     layers: list[Any] = [*transport.layers]
     for index, layer in reversed([*enumerate(layers)]):
         layers[index] = layer._replace(center=layer.center + shift[: len(layer.center)])
-        shift = shift * (np.arange(len(shift)) >= len(layer.center))
+        if not (shift := shift * (np.arange(len(shift)) >= len(layer.center))).any():
+            break
     return Composed(tuple(layers))
 
 

@@ -95,8 +95,7 @@ def other_modes(
             break
     if not (staying := _staying(free, held, found[1:])):
         return search, []
-    reach = np.nanmax(_surprise(held, typical))
-    found = [usual, *(x for x in staying if not _surprise(held, x.heaviest)[0] < reach + _REACH)]
+    found = [usual, *(x for x in staying if not are_covered(held, typical, x.heaviest)[0])]
     least = max(each.log_mass for each in found) + np.log(_LEAST_SHARE)
     others = (each for each in found[1:] if each.may_count(found))
     return search, [Mode(x.transport, max(x.log_mass, least) - usual.log_mass) for x in others]
@@ -105,6 +104,11 @@ def other_modes(
 def is_news(held: Sequence[Composed], position: Array) -> bool:
     """Whether it is outside the bulk of all these maps."""
     return not any(abs(x.coordinates(position[None])).max() < basins.JOINED for x in held)
+
+
+def are_covered(held: Sequence[Composed], typical: Point, points: Point) -> Array:
+    """Whether the maps underrate each point no more than places that the chains will reach."""
+    return _surprise(held, points) < np.nanmax(_surprise(held, typical)) + _REACH
 
 
 def _staying(probe: Probe, held: Sequence[Composed], found: list[_Weighed]) -> list[_Weighed]:

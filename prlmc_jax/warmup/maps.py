@@ -5,16 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from prlmc_jax.fit import affine as affine_fit
+from prlmc_jax.fit import misfit
 from prlmc_jax.fit.bend.fitting import BendFit
 from prlmc_jax.fit.contest import Contest, Fit, Mode, Pace
 from prlmc_jax.fit.field.fitting import FieldFit
+from prlmc_jax.fit.flow.fitting import FlowFit
 from prlmc_jax.model.evaluator import Evaluator
-from prlmc_jax.sampler import history as histories
 from prlmc_jax.sampler.history import History
 from prlmc_jax.transport.base import Composed
 from prlmc_jax.warmup.state import State
 
-FITS: tuple[Fit, ...] = BendFit(), FieldFit()
+FITS: tuple[Fit, ...] = BendFit(), FlowFit(), FieldFit()
 
 MUCH_BETTER = 2.0
 """After such a gain in misfit, what the chains have shown under the old map no longer holds."""
@@ -24,7 +25,6 @@ _FEWEST_POINTS = 8
 _PATIENCE = 3  # times longer that the wait is after a fit in vain
 _LIGHT = 0.05  # a mode's weight
 _STRAY = 6.0  # standard deviations
-_FLUNG = 30.0  # times the usual distance
 
 
 class Refit(NamedTuple):
@@ -43,12 +43,9 @@ def refitted(state: State, index: int, recent: History, is_bounded: bool) -> Ref
     transport, sums = state.maps[index], state.current
     if _is_left_alone(state, index):
         return Refit(transport, 0, 1, np.nan)
-    # A chain that has strayed into another mode's basin must not drag this map over both. Nor must
-    # one in a tail that a new bend has flung far out.
-    rows, distances = np.flatnonzero(recent.modes == index), abs(recent.seen.position).max(axis=1)
-    usual = np.median(distances[rows]) if len(rows) else 0
-    limit = _STRAY if state.tuning.may_jump else _FLUNG * max(usual, 1)
-    rows = rows[~(distances[rows] > limit)]
+    # A chain that has strayed into another mode's basin must not drag this map over both.
+    is_stray = state.tuning.may_jump & (abs(recent.seen.position).max(axis=1) > _STRAY)
+    rows = np.flatnonzero((recent.modes == index) & ~is_stray)
     x, values, gradients = recent.seen.at(rows[recent.chains[rows].argsort(stable=True)])
     if len(x) < _FEWEST_POINTS and not sums.exits:
         return Refit(transport, 0, 1, np.nan)
@@ -56,7 +53,8 @@ def refitted(state: State, index: int, recent: History, is_bounded: bool) -> Ref
     # Chains that only ever leave the support spend no time in it, and still show it to be narrow.
     evidence = sums.time * len(x) / max(len(recent.modes), 1) + sums.exits / 2
     ridge = float(5 / max(evidence, 1e-3) + 0.2 * state.is_warm)
-    points = x, gradients.clip(-1e15, 1e15), np.ones_like(values)
+    gradients = gradients.clip(-1e15, 1e15)
+    points = x, gradients, misfit.trust(x, gradients)
     fit = affine_fit.refit(transport.affine, *points, ridge, 1 if is_bounded else np.inf)
     # Over draws of π, log(π/q) exceeds the log of its mass by about half of its variance.
     low, middle, high = (
@@ -80,20 +78,22 @@ class Verdict(NamedTuple):
 def contested(evaluate: Evaluator, state: State, index: int, pace: Pace) -> Verdict:
     """Try each kind of nonlinear map that is due, and that may speed up this mode's chains."""
     present, history, due = state.maps[index], state.history, {}
-    fits = (fit for fit in FITS if state.plan.may_use_field or fit.name != "field")
+    fits = (fit for fit in FITS if state.plan.may_grow or isinstance(fit, BendFit))
     names = {fit: f"{fit.name} {index}" for fit in fits if fit.is_worth_trying(present, pace)}
     names = {fit: name for fit, name in names.items() if _is_due(state, fit.name, name)}
     if not names or _is_left_alone(state, index):
         return Verdict(present, 1, {}, False)
     since = min((1 - _REMEMBERED) * state.age, state.age - state.window_length * 3 // 4)
     history = history.at((history.ages >= since) & (history.modes == index))
-    capacity = histories.capacity(present.affine, state.kernel.num_chains)
-    if not Contest.has_enough(history, len(present.affine.center), capacity):
+    if not Contest.has_enough(history, len(present.affine.center), state.capacity):
         return Verdict(present, 1, {}, True)
     contest = Contest(present, history, pace, evaluate, state.rng(index))
     for fit, name in names.items():
         if contest.gain > MUCH_BETTER:
             break
+        if len(history.ages) < fit.fewest_points:
+            due[name] = state.age  # which lengthens the history
+            continue
         gain, rounds = contest.gain, evaluate.rounds
         for entry in fit.entries(contest):
             contest.judge(entry)

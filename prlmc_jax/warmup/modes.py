@@ -43,14 +43,14 @@ def searched(evaluate: Evaluator, state: State) -> State:
     """Search from the starts, and put the chains in the modes that are found."""
     starts, probe = state.starts, _probe(evaluate, state, _SEARCHING)
     point, descents = first_round(probe, starts, state.are_starts_free)
-    is_large, may_use_field = starts.shape[1] > fields.LARGE, state.plan.may_use_field
-    if may_use_field and is_large and (found := fields.if_sparse(evaluate, point.position[None])):
+    is_large, may_grow = starts.shape[1] > fields.LARGE, state.plan.may_grow
+    if may_grow and is_large and (found := fields.if_sparse(evaluate, point.position[None])):
         return holding(evaluate, state, found)
     guess = affines.unit(point.position, probe.uniform(affines.LOW_RANK, starts[0]))
     search = Search(probe, point, guess, descents)
     # A series with no peak has scales that compete, and only their marginal shows how.
     is_series = not (is_large or search.best.is_peak) and fields.is_series(evaluate, point.position)
-    if may_use_field and is_series and (found := fields.if_sparse(evaluate, point.position[None])):
+    if may_grow and is_series and (found := fields.if_sparse(evaluate, point.position[None])):
         return holding(evaluate, state, found)
     search.look_around()
     optima = _at_their_mass(probe, search)
@@ -72,6 +72,8 @@ def checked(evaluate: Evaluator, state: State) -> tuple[State, list[Mode]]:
     # If one is far heavier, this was no place to look around from.
     is_lost = any(mode.log_mass > -np.log(NEGLIGIBLE) for mode in found)
     modes = state.modes._replace(missing=0.0) if is_lost else state.modes
+    if not (found or search.is_crowded) and _is_one_plateau(evaluate, state):
+        modes = modes._replace(positions=modes.positions[:1], weights=np.ones(1), missing=0.0)
     state = state._replace(modes=modes, due=state.due | {CHECK: 0 if is_lost else NEVER})
     return state if search.is_crowded and not found else _noted(state, search), found
 
@@ -171,6 +173,15 @@ def keeping(state: State, kept: list[int], log_masses: Array, may_jump: bool) ->
     return state.tuned(
         mixture=mixture, step_sizes=state.tuning.step_sizes[kept], may_jump=np.bool_(may_jump)
     )
+
+
+def _is_one_plateau(evaluate: Evaluator, state: State) -> bool:
+    """Whether the chains of one map roam over all the optima that seemed too many to hold."""
+    positions = state.modes.positions
+    if not len(state.maps) == 1 < len(positions) or not state.modes.missing:
+        return False
+    is_inside = not any(check.is_news(state.maps, each) for each in positions)
+    return is_inside and all(check.are_covered(state.maps, state.points, evaluate(positions)))
 
 
 def _at_their_mass(probe: Probe, search: Search) -> list[Optimum]:

@@ -11,6 +11,7 @@ from prlmc_jax.model.layout import epsilon
 from prlmc_jax.model.point import Point
 from prlmc_jax.runtime import checks
 from prlmc_jax.runtime.arrays import Array, evenly_taken
+from prlmc_jax.sampler import history as histories
 from prlmc_jax.sampler.history import History
 from prlmc_jax.sampler.kernel import Evaluation, Kernel
 from prlmc_jax.sampler.statistics import Statistics
@@ -55,7 +56,7 @@ class Plan:
     warms_with_window: bool = False
     target_accept: float | None = None
     min_warmup: int = 0
-    may_use_field: bool = True
+    may_grow: bool = True  # whether a map may have more layers than an affine one and a bend
 
     @classmethod
     def of(cls, split: tuple[int, int], choice: Choice, given_midpoints: int | None) -> "Plan":
@@ -128,6 +129,12 @@ class State(NamedTuple):
     @property
     def heaviest(self) -> Composed:
         return self.maps[int(self.tuning.mixture.weights.argmax())]
+
+    @property
+    def capacity(self) -> int:
+        """Of the history, which is long from the time that a flow is first wanted."""
+        is_long = any(name.startswith("flow") for name in self.due)
+        return histories.capacity(self.heaviest.affine, self.kernel.num_chains, is_long)
 
     @property
     def sums(self) -> Statistics:

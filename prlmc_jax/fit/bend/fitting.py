@@ -12,6 +12,7 @@ from prlmc_jax.transport import affine
 from prlmc_jax.transport.base import Composed
 from prlmc_jax.transport.bend import Bend
 from prlmc_jax.transport.field import Field
+from prlmc_jax.transport.flow import Flow
 
 LARGEST = 2**15  # coordinates; a fit would take gigabytes beyond
 
@@ -34,13 +35,15 @@ class BendFit:
     """A `Fit` of a bend, which acts before any other nonlinear layers."""
 
     name = "bend"
+    fewest_points = 0
 
     def is_worth_trying(self, present: Composed, pace: Pace) -> bool:
         bend, _, size = _parts(present)
         lead = _EXACT_LEAD * (1 if bend else min(1, _FEW_COORDINATES / size) ** 0.5)
         step_size = pace.step_size / (lead if pace.is_exact else 1)
         is_short = step_size < (_IMPERFECT if bend else _SLOW)
-        return size <= LARGEST and (is_short or pace.correlation_time * pace.step_size > _LONG)
+        is_slow = is_short or pace.correlation_time * pace.step_size > _LONG
+        return is_slow and size <= LARGEST and not present.has(Flow)
 
     def entries(self, contest: Contest) -> Iterator[Entry]:
         """The first goes on from the present bend. If that stays poor, a second begins afresh.

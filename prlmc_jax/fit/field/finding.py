@@ -61,7 +61,7 @@ def dense(density: Density, typical: np.ndarray) -> list[tuple[Field, float]]:
     """The field of any density with one mode, from rows that are `typical` of it.
 
     Away from the field's mode, some of its own coordinates pass for hyperparameters. They differ
-    from row to row, so the rows vote. If that fails, one more scale is sought.
+    from row to row, so the rows vote.
     """
     size = typical.shape[1]
     pattern, votes = Pattern.dense(size), np.zeros(size)
@@ -76,15 +76,7 @@ def dense(density: Density, typical: np.ndarray) -> list[tuple[Field, float]]:
     chosen = chosen[2 * votes[chosen] > len(voters)]
     if not len(chosen):
         raise NoField("there are no hyperparameters")
-    start = np.median(typical, axis=0)
-    with contextlib.suppress(NoField):
-        return _at_each_peak(*_revised(density, pattern, chosen, start), pattern)
-    split = Split(density, pattern, chosen)
-    if (known := split.at(start)).factor is None:
-        raise NoField("the Hessian is not finite at the start")
-    if not len(added := hyperparameters.blocking_node(split, known, pattern.is_hub)):
-        raise NoField("the field has no mode")
-    return _at_each_peak(*_revised(density, pattern, np.append(chosen, added), start), pattern)
+    return _at_each_peak(*_revised(density, pattern, chosen, np.median(typical, axis=0)), pattern)
 
 
 def _at_each_peak(

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from prlmc_jax.explore.starts import SMALLEST_HIERARCHY
 from prlmc_jax.fit.contest import Contest, Entry, Mode, Pace
 from prlmc_jax.fit.field import finding
 from prlmc_jax.fit.field.density import Density, NoField
@@ -20,6 +19,7 @@ from prlmc_jax.transport.field import Field
 LARGE = 256
 """Coordinates, beyond which a dense affine map and a bend take longer to fit than they save."""
 
+_SMALL = 128  # coordinates, up to which a flow does better than a late field, and takes no rounds
 _FIRST_AGE = 120  # by when a bend has shown what it can do
 # A search pays if chains take so many rounds for an independent draw, and one more for every few
 # coordinates: the usual run has 16 such draws a chain, and the search some 100 dense Hessians.
@@ -55,14 +55,14 @@ def is_series(evaluate: Evaluator, position: Array) -> bool:
 
 
 class FieldFit:
-    """A `Fit` that takes the Hessian to be dense, for a model of any size that has proved slow."""
+    """A `Fit` that takes the Hessian to be dense, for a large model that has proved slow."""
 
     name = "field"
+    fewest_points = 0
 
     def is_worth_trying(self, present: Composed, pace: Pace) -> bool:
         size = len(present.affine.center)
-        has_field = isinstance(present.layers[-1], Field)
-        is_possible = SMALLEST_HIERARCHY < size <= LARGEST_CORE and not has_field
+        is_possible = _SMALL < size <= LARGEST_CORE and not present.has(Field)
         return (
             is_possible and pace.age >= _FIRST_AGE and pace.correlation_time > _LONG + size / _FEW
         )
