@@ -63,10 +63,9 @@ def with_choice(state: State, choice: Choice) -> State:
 
 
 def moved_on(state: State, share: float) -> State:
-    """For a run that keeps only this last share of its draws. It must look around again."""
+    """For a run that keeps only this last share of its draws."""
     warmup_rounds = state.rounds - int(share * (state.rounds - state.warmup_rounds))
-    due = state.due | {modes.CHECK: 0}
-    return state._replace(warmup_rounds=warmup_rounds, epoch=state.epoch + 1, due=due)
+    return state._replace(warmup_rounds=warmup_rounds, epoch=state.epoch + 1)
 
 
 def handed_over(state: State, is_exact: bool) -> State:
