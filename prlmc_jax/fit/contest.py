@@ -49,9 +49,12 @@ class Fit(Protocol):
     """A way to a better map. `warmup.maps.FITS` lists them."""
 
     name: str
-    fewest_points: int  # in the history, beyond what the contest itself needs
 
     def is_worth_trying(self, present: Composed, pace: Pace) -> bool: ...
+
+    def fewest_points(self, size: int) -> int:
+        """In the history, for a map of so many coordinates. The contest itself needs some."""
+        return 0
 
     def entries(self, contest: "Contest") -> Iterator[Entry]:
         """Each is judged before the next is asked for."""

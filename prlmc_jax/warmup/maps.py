@@ -85,13 +85,13 @@ def contested(evaluate: Evaluator, state: State, index: int, pace: Pace) -> Verd
         return Verdict(present, 1, {}, False)
     since = min((1 - _REMEMBERED) * state.age, state.age - state.window_length * 3 // 4)
     history = history.at((history.ages >= since) & (history.modes == index))
-    if not Contest.has_enough(history, len(present.affine.center), state.capacity):
+    if not Contest.has_enough(history, size := len(present.affine.center), state.capacity):
         return Verdict(present, 1, {}, True)
     contest = Contest(present, history, pace, evaluate, state.rng(index))
     for fit, name in names.items():
         if contest.gain > MUCH_BETTER:
             break
-        if len(history.ages) < fit.fewest_points:
+        if len(history.ages) < fit.fewest_points(size):
             due[name] = state.age  # which lengthens the history
             continue
         gain, rounds = contest.gain, evaluate.rounds

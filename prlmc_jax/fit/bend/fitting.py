@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from prlmc_jax.fit.bend import parents, polish
-from prlmc_jax.fit.contest import Contest, Entry, Pace
+from prlmc_jax.fit.contest import Contest, Entry, Fit, Pace
 from prlmc_jax.model.point import Point
 from prlmc_jax.runtime.arrays import typed
 from prlmc_jax.transport import affine
@@ -31,11 +31,10 @@ _FIT_WORK, _ROUND_WORK, _SMALL = 3e6, 3e3, 10
 _POOR = 0.08  # a misfit for each coordinate, at which the parents may be the wrong ones
 
 
-class BendFit:
+class BendFit(Fit):
     """A `Fit` of a bend, which acts before any other nonlinear layers."""
 
     name = "bend"
-    fewest_points = 0
 
     def is_worth_trying(self, present: Composed, pace: Pace) -> bool:
         bend, _, size = _parts(present)

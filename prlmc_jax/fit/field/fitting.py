@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from prlmc_jax.fit.contest import Contest, Entry, Mode, Pace
+from prlmc_jax.fit.contest import Contest, Entry, Fit, Mode, Pace
 from prlmc_jax.fit.field import finding
 from prlmc_jax.fit.field.density import Density, NoField
 from prlmc_jax.fit.field.elimination import LARGEST_CORE
@@ -54,11 +54,10 @@ def is_series(evaluate: Evaluator, position: Array) -> bool:
     return bool(np.bincount(groups, minlength=1).max() >= _SHORTEST_SERIES)
 
 
-class FieldFit:
+class FieldFit(Fit):
     """A `Fit` that takes the Hessian to be dense, for a large model that has proved slow."""
 
     name = "field"
-    fewest_points = 0
 
     def is_worth_trying(self, present: Composed, pace: Pace) -> bool:
         size = len(present.affine.center)

@@ -1,11 +1,11 @@
-"""When a flow is fitted, to which points, and for how long."""
+"""When a flow is fitted, and to which points."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from prlmc_jax.fit import affine as affine_fit
-from prlmc_jax.fit.contest import Contest, Entry, Pace
+from prlmc_jax.fit.contest import Contest, Entry, Fit, Pace
 from prlmc_jax.fit.flow import training
 from prlmc_jax.model.point import Point
 from prlmc_jax.transport import affine
@@ -18,29 +18,31 @@ _FIRST_AGE = 60  # by when a bend has shown what it can do
 # A fit takes as long as a thousand cheap rounds. So it needs a long correlation time, in rounds,
 # to repay it. One that goes on from an earlier flow is surer to help.
 _SLOW, _IMPERFECT = 60, 40
-_EPOCHS, _MOST_STEPS = 15, 1500  # More passes would learn the points by heart.
+_POINTS, _MORE_POINTS, _ENOUGH_POINTS = 1500, 50, 5000  # at first, for each coordinate, and in all
 
 
-class FlowFit:
+class FlowFit(Fit):
     """A `Fit` of a flow, which takes the place of a bend, and leaves any field in its own."""
 
     name = "flow"
-    fewest_points = 5000
 
     def is_worth_trying(self, present: Composed, pace: Pace) -> bool:
         is_slow = pace.correlation_time > (_IMPERFECT if present.has(Flow) else _SLOW)
         return is_slow and 1 < len(present.affine.center) <= _LARGEST and pace.age >= _FIRST_AGE
 
+    def fewest_points(self, size: int) -> int:
+        """With fewer, it would learn them by heart."""
+        return min(_POINTS + _MORE_POINTS * size, _ENOUGH_POINTS)
+
     def entries(self, contest: Contest) -> Iterator[Entry]:
         points, like = contest.all_training(), contest.present.affine
         flow, fixed = _beginning(contest.present, points, contest.rng)
-        num_steps = min(_EPOCHS * len(points.value) // training.BATCH, _MOST_STEPS)
-        flow = training.trained(flow, fixed.pull_back(points), num_steps, contest.rng)
+        flow = training.trained(flow, fixed.pull_back(points), contest.rng)
         yield Entry(fixed.after(flow), like)
 
     def cost(self, contest: Contest, rounds: int) -> float:
-        """By then a third of the points are new."""
-        return contest.pace.age / 2
+        """Short fits, made often, keep up better with chains that are still spreading."""
+        return contest.pace.age / 4
 
 
 def _beginning(present: Composed, points: Point, rng: np.random.Generator) -> tuple[Flow, Composed]:

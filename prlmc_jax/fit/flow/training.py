@@ -13,8 +13,7 @@ from prlmc_jax.model.point import Point
 from prlmc_jax.runtime.arrays import Array, typed
 from prlmc_jax.transport.flow import Flow, Pullback
 
-BATCH = 128
-
+_NUM_STEPS, _BATCH = 640, 128
 _NUM_LAYERS = 8  # With four, the misfit is two or three times as large.
 _FEWEST_UNITS, _MOST_UNITS = 32, 64  # in a network, which otherwise has one for each coordinate
 _RATE = 0.04  # the norm of a matrix's move in one step. A few times as much can diverge.
@@ -37,13 +36,13 @@ def untrained(size: int, rng: np.random.Generator) -> Flow:
     return Flow(np.array([*orders, whole.argsort()], np.int32), inner, outer)
 
 
-def trained(flow: Flow, points: Point, num_steps: int, rng: np.random.Generator) -> Flow:
+def trained(flow: Flow, points: Point, rng: np.random.Generator) -> Flow:
     """It is trained in 32 bits, and comes back in the points' type."""
     flow, (positions, _, gradients) = typed((flow, points), np.float32)
     momenta = [np.zeros_like(flow.inner), np.zeros_like(flow.outer)]
-    for step, rows in enumerate(rng.integers(len(positions), size=(num_steps, BATCH))):
+    for step, rows in enumerate(rng.integers(len(positions), size=(_NUM_STEPS, _BATCH))):
         slopes = _slopes(flow, positions[rows], gradients[rows])
-        rate = _RATE * min((step + 1) / num_steps / _RISING, 1 - step / num_steps)
+        rate = _RATE * min((step + 1) / _NUM_STEPS / _RISING, 1 - step / _NUM_STEPS)
         momenta = [_MOMENTUM * old + new for old, new in zip(momenta, slopes, strict=True)]
         inner, outer = (
             weights - rate * (_orthogonalised(_MOMENTUM * momentum + slope) + _DECAY * weights)
