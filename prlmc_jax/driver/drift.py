@@ -27,15 +27,16 @@ def without_drift(store: Store) -> Store:
 
 
 def _has_drifted(store: Store) -> bool:
-    """A t-test over the walkers, between the two halves of the draws."""
+    """A t-test over the walkers, between the means and the spreads of the draws' two halves."""
     (leaves, logdensities, *_), count = store.arrived(), store.num_new // 2 * 2
     tables = [convergence.columns(leaf)[0, :count] for leaf in (*leaves, logdensities)]
     num_numbers, step = sum(table.shape[1] for table in tables), max(_BLOCK // count, 1)
-    least = -scipy.special.stdtrit(store.num_walkers - 1, _CHANCE / 2 / num_numbers)
+    least = -scipy.special.stdtrit(store.num_walkers - 1, _CHANCE / 4 / num_numbers)
     signs = np.repeat([-2 / count, 2 / count], count // 2)[:, None]
 
     def is_shown_by(table: Array) -> bool:
         centred = table - table.mean(axis=0, dtype=float)
+        centred = np.hstack([centred, abs(centred) - abs(centred).mean(axis=0)])
         parts = linalg.sums_by(store.owners[0, :count], signs * centred, store.num_walkers)
         shift, error = abs(parts.sum(axis=0)), parts.std(axis=0, ddof=1) * len(parts) ** 0.5
         return bool(((shift > least * error) & (shift > _NOTICEABLE * centred.std(axis=0))).any())

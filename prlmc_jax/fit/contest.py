@@ -33,6 +33,7 @@ class Entry(NamedTuple):
     layers: Composed
     like: Affine  # an affine map of the rank that suits them
     others: tuple[Mode, ...] = ()  # that the fit has met, with their masses over this one's
+    least_gain: float = 1 / _BETTER  # the present misfit over its own, for it to be worth having
 
 
 class Pace(NamedTuple):
@@ -41,6 +42,7 @@ class Pace(NamedTuple):
     step_size: float  # that the last window would have allowed
     correlation_time: float  # in rounds, of the slowest parameter; 0 if it is not known yet
     is_exact: bool
+    is_warm: bool
     age: int
     work: int  # about how many numbers the density handles in a round
 
@@ -99,7 +101,7 @@ class Contest:
 
     def judge(self, entry: Entry) -> None:
         found, before = self._misfit(self._squares(entry.layers)), self.before
-        if found < min(self.least, _BETTER * before):
+        if found < min(self.least, before / entry.least_gain):
             self.winner, self.gain = entry, min(before / max(found, 1e-30), 1e30)
 
     def may_be_won_on(self, count: int) -> bool:

@@ -31,6 +31,7 @@ NOTICEABLE = 0.01
 """The user is warned if the modes that are left out have this much of the mass."""
 
 _TOUCHING = 0.01  # of a mode's points, that are on its border with another if there is no barrier
+_POOR_STEP = 0.5  # where a Gaussian allows 1.4
 _TAIL = 4.5  # standard deviations
 _UNSETTLED = 30.0  # nats, by which chains that have yet to fill their mode may underrate it
 _SPREADING = 20  # rounds, before which chains from a Gaussian do not show a funnel
@@ -72,8 +73,6 @@ def checked(evaluate: Evaluator, state: State) -> tuple[State, list[Mode]]:
     # If one is far heavier, this was no place to look around from.
     is_lost = any(mode.log_mass > -np.log(NEGLIGIBLE) for mode in found)
     modes = state.modes._replace(missing=0.0) if is_lost else state.modes
-    if not (found or search.is_crowded) and _is_one_plateau(evaluate, state):
-        modes = modes._replace(positions=modes.positions[:1], weights=np.ones(1), missing=0.0)
     state = state._replace(modes=modes, due=state.due | {CHECK: 0 if is_lost else NEVER})
     return state if search.is_crowded and not found else _noted(state, search), found
 
@@ -108,6 +107,22 @@ def divided(evaluate: Evaluator, state: State, recent: History) -> State | None:
         return Mode(kept.after(fitted), 0)
 
     return holding(evaluate, state._replace(epoch=state.epoch + 1), [of(is_above), of(~is_above)])
+
+
+def reconciled(evaluate: Evaluator, state: State) -> State:
+    """Optima that seemed too many to hold are one mode, if the chains of one map roam over all.
+
+    A climb can stop anywhere on a plateau, or along a curved ridge.
+    """
+    modes, maps = state.modes, state.maps
+    if not (modes.missing and len(maps) == 1 < len(modes.positions)):
+        return state
+    if any(check.is_news(maps, each) for each in modes.positions):
+        return state
+    if not check.are_covered(maps, state.points, evaluate(modes.positions)).all():
+        return state
+    one = modes._replace(positions=modes.positions[:1], weights=np.ones(1), missing=0.0)
+    return state._replace(modes=one)
 
 
 def holding(evaluate: Evaluator, state: State, found: Sequence[Mode]) -> State:
@@ -150,8 +165,8 @@ def distinct(
     least = surest + np.log(NEGLIGIBLE) - _UNSETTLED * (not is_ready)
     for index in np.argsort(doubts - log_masses):
         is_heavy = not log_masses[index] + doubts[index] < least
-        near = (state.maps[i] for i in kept if touches[i, index] or touches[index, i])
-        if is_heavy and not any(_are_alike(state.maps[index], each) for each in near):
+        near = (i for i in kept if touches[i, index] or touches[index, i])
+        if is_heavy and not any(_are_one(state, index, each) for each in near):
             kept.append(index)
     return kept
 
@@ -173,15 +188,6 @@ def keeping(state: State, kept: list[int], log_masses: Array, may_jump: bool) ->
     return state.tuned(
         mixture=mixture, step_sizes=state.tuning.step_sizes[kept], may_jump=np.bool_(may_jump)
     )
-
-
-def _is_one_plateau(evaluate: Evaluator, state: State) -> bool:
-    """Whether the chains of one map roam over all the optima that seemed too many to hold."""
-    positions = state.modes.positions
-    if not len(state.maps) == 1 < len(positions) or not state.modes.missing:
-        return False
-    is_inside = not any(check.is_news(state.maps, each) for each in positions)
-    return is_inside and all(check.are_covered(state.maps, state.points, evaluate(positions)))
 
 
 def _at_their_mass(probe: Probe, search: Search) -> list[Optimum]:
@@ -213,9 +219,14 @@ def _noted(state: State, search: Search) -> State:
     return state._replace(modes=modes)
 
 
-def _are_alike(first: Composed, second: Composed) -> bool:
-    """In size. A spike touches its slab, and is still a mode of its own."""
-    return bool(abs(np.log(base.widths(first) / base.widths(second))).max() < np.log(basins.SPIKE))
+def _are_one(state: State, first: int, second: int) -> bool:
+    """Of modes that touch. A spike and its slab differ in size, and each fits its own map well.
+
+    Pieces of a curved ridge may differ too, but fit badly, and one flow does better for them all.
+    """
+    ratios = base.widths(state.maps[first]) / base.widths(state.maps[second])
+    are_alike = abs(np.log(ratios)).max() < np.log(basins.SPIKE)
+    return bool(are_alike or state.tuning.step_sizes[[first, second]].max() < _POOR_STEP)
 
 
 def _placed(evaluate: Evaluator, state: State) -> Point:

@@ -14,10 +14,11 @@ from prlmc_jax.transport.field import Field
 from prlmc_jax.transport.flow import Flow
 
 _LARGEST = 512  # coordinates, beyond which the history cannot hold enough points
-_FIRST_AGE = 60  # by when a bend has shown what it can do
-# A fit takes as long as a thousand cheap rounds. So it needs a long correlation time, in rounds,
-# to repay it. One that goes on from an earlier flow is surer to help.
-_SLOW, _IMPERFECT = 60, 40
+_FIRST_AGE = 100  # by when a bend has shown what it can do
+# A flow brings a long warm-up, and each fit takes as long as a thousand cheap rounds. To repay
+# that, the first needs a long correlation time, in rounds, and must divide the misfit by much.
+_SLOW, _FIRST_GAIN = 90, 2.0
+_IMPERFECT = 40  # a correlation time at which one is fitted again, once warm-up is over
 _POINTS, _MORE_POINTS, _ENOUGH_POINTS = 1500, 50, 5000  # at first, for each coordinate, and in all
 
 
@@ -27,7 +28,9 @@ class FlowFit(Fit):
     name = "flow"
 
     def is_worth_trying(self, present: Composed, pace: Pace) -> bool:
-        is_slow = pace.correlation_time > (_IMPERFECT if present.has(Flow) else _SLOW)
+        if present.has(Flow):
+            return not pace.is_warm or pace.correlation_time > _IMPERFECT
+        is_slow = pace.correlation_time > _SLOW
         return is_slow and 1 < len(present.affine.center) <= _LARGEST and pace.age >= _FIRST_AGE
 
     def fewest_points(self, size: int) -> int:
@@ -35,14 +38,14 @@ class FlowFit(Fit):
         return min(_POINTS + _MORE_POINTS * size, _ENOUGH_POINTS)
 
     def entries(self, contest: Contest) -> Iterator[Entry]:
-        points, like = contest.all_training(), contest.present.affine
-        flow, fixed = _beginning(contest.present, points, contest.rng)
+        present, points, like = contest.present, contest.all_training(), contest.present.affine
+        flow, fixed = _beginning(present, points, contest.rng)
         flow = training.trained(flow, fixed.pull_back(points), contest.rng)
-        yield Entry(fixed.after(flow), like)
+        yield Entry(fixed.after(flow), like, least_gain=1 if present.has(Flow) else _FIRST_GAIN)
 
     def cost(self, contest: Contest, rounds: int) -> float:
         """Short fits, made often, keep up better with chains that are still spreading."""
-        return contest.pace.age / 4
+        return contest.pace.age / 3
 
 
 def _beginning(present: Composed, points: Point, rng: np.random.Generator) -> tuple[Flow, Composed]:
