@@ -13,7 +13,7 @@ from prlmc_jax.results import convergence
 from prlmc_jax.runtime import linalg
 from prlmc_jax.runtime.arrays import Array
 
-_CHANCE = 1e-4  # of finding a drift where there is none, in any number of a draw
+_CHANCE = 1e-3  # of finding a drift where there is none, in any number of a draw
 _NOTICEABLE = 0.1  # standard deviations
 _FEWEST_DRAWS = 4  # for each walker
 _BLOCK = 2**20  # numbers

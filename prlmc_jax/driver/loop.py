@@ -117,7 +117,7 @@ class Run:
     def _advance(self) -> None:
         state, store, *_ = self._reached
         self._evaluate.offset = state.tuning.offset
-        ending = self._judge.ending(store, state.rounds) if state.is_warm else None
+        ending = self._judge.ending(store, state) if state.is_warm else None
         is_due = ending is Ending.FINISHED or (state.is_warm and update.has_task(state))
         if is_due and (settled := drift.without_drift(store)) is not store:
             self._keep_only(settled)

@@ -24,6 +24,9 @@ _NUM_SUSPECTS = 16
 # The share of a variance that a tail may be seen to lack. What is not yet seen is many times more.
 _SHORTFALL = 0.005
 _MOST_DRAWS = 20  # for each effective one that is asked for, since some tails never fill
+# Rounds of draws under a flow. They span its next fits, so that a drift shows if it hid a region.
+_PROBATION, _LONG_PROBATION = 750, 3000
+_PRESSURE = 0.1  # at which it is long. Once the walkers have filled the tails, it is about 0.05.
 _LONGEST_BURN_IN = 250  # draws of each walker. The diagnostics speak for any that need more.
 
 
@@ -36,22 +39,23 @@ class Judge:
         if is_burn_in:  # Even walkers that never moved would have an ESS of one each.
             ess = store.num_walkers * (1 + burn_in(store.num_walkers))
             job = dataclasses.replace(job, num_draws=None, target_ess=ess)
+        self._is_burn_in = is_burn_in
         self._job, self._next_doubt = job, state.rounds + _PATIENCE
         # The ESS of a square is seldom above the number of draws.
         first = max(_FIRST_LOOK, math.ceil((job.target_ess or 0) / job.num_chains))
         self.goal = first if job.num_draws is None else int(store.most)
         self._suspects = np.zeros(0, int)  # the stored numbers that had the least at the last look
 
-    def ending(self, store: Store, rounds: int) -> Ending | None:
+    def ending(self, store: Store, state: State) -> Ending | None:
         """Why the run or its burn-in is to end here, if it is. The goal may grow instead."""
         if store.num_new >= self._longest:
             return Ending.FINISHED
         while store.num_draws >= self.goal:
             if self._job.target_ess is None:
                 return Ending.FINISHED
-            if (ending := self._looked(store, self._job.target_ess)) is not None:
+            if (ending := self._looked(store, state, self._job.target_ess)) is not None:
                 return ending
-        if rounds >= self._next_doubt:
+        if state.rounds >= self._next_doubt:
             self._next_doubt += self._next_doubt // 4
             return Ending.NOT_MIXING if self._is_futile(store) else None
         return None
@@ -73,9 +77,11 @@ class Judge:
 
         return self._smallest(convergence.ess, store.draws(first_few))
 
-    def _looked(self, store: Store, target: float) -> Ending | None:
+    def _looked(self, store: Store, state: State, target: float) -> Ending | None:
         """While the suspects fall short, the other numbers are not looked at."""
         ess = self._ess_by_tails(store, target)
+        if state.has_flow and not self._is_burn_in:
+            ess = min(ess, target * _served(state))
         if ess >= target and len(self._suspects):
             ess = self._smallest(convergence.cautious_ess, store.draws(self._only_suspects))
         if ess >= target:
@@ -137,6 +143,16 @@ class Judge:
         if counts.any():
             return np.where(counts, found, np.inf)
         return convergence.by_columns(ess, draws.logdensity)
+
+
+def _served(state: State) -> float:
+    """The share of its probation that a flow has behind it.
+
+    The means of v² and of x·∂f are equal, unless walkers keep turning back at an unseen edge.
+    """
+    sums = state.sums
+    is_confining = sums.mean(sums.kinetic - sums.virial).max() > _PRESSURE
+    return (state.rounds - state.warmup_rounds) / (_LONG_PROBATION if is_confining else _PROBATION)
 
 
 def _joined(parts: Iterable[Array]) -> Array:

@@ -42,7 +42,6 @@ class Pace(NamedTuple):
     step_size: float  # that the last window would have allowed
     correlation_time: float  # in rounds, of the slowest parameter; 0 if it is not known yet
     is_exact: bool
-    is_warm: bool
     age: int
     work: int  # about how many numbers the density handles in a round
 
@@ -101,8 +100,8 @@ class Contest:
 
     def judge(self, entry: Entry) -> None:
         found, before = self._misfit(self._squares(entry.layers)), self.before
-        if found < min(self.least, before / entry.least_gain):
-            self.winner, self.gain = entry, min(before / max(found, 1e-30), 1e30)
+        if found < before / entry.least_gain and (self.winner is None or found < self.least):
+            self.winner, self.gain = entry, float(np.clip(before / max(found, 1e-30), 1, 1e30))
 
     def may_be_won_on(self, count: int) -> bool:
         """Whether the first so many coordinates hold enough of the misfit for that."""

@@ -94,12 +94,14 @@ def contested(evaluate: Evaluator, state: State, index: int, pace: Pace) -> Verd
         if len(history.ages) < fit.fewest_points(size):
             due[name] = state.age  # which lengthens the history
             continue
-        gain, rounds = contest.gain, evaluate.rounds
+        leader, rounds = contest.winner, evaluate.rounds
         for entry in fit.entries(contest):
             contest.judge(entry)
         wait = fit.cost(contest, evaluate.rounds - rounds)
-        due[name] = state.age + int(wait * (1 if contest.gain > gain else _PATIENCE))
-        if evaluate.rounds > rounds and contest.gain == gain:  # The other modes are spared that.
+        due[name] = state.age + int(wait * (_PATIENCE if contest.winner is leader else 1))
+        if (
+            evaluate.rounds > rounds and contest.winner is leader
+        ):  # The other modes are spared that.
             due[fit.name] = due[name]
     if contest.winner is None or (transport := contest.result()) is None:
         return Verdict(present, 1, due, False)

@@ -20,6 +20,7 @@ from prlmc_jax.sampler.walkers import WalkerKernel
 from prlmc_jax.sampler.window_kernel import WindowKernel
 from prlmc_jax.transport import affine
 from prlmc_jax.transport.base import Composed
+from prlmc_jax.transport.flow import Flow
 
 FIRST_WINDOW = 6  # rounds
 NEVER = 2**31 - 1
@@ -129,6 +130,10 @@ class State(NamedTuple):
     @property
     def heaviest(self) -> Composed:
         return self.maps[int(self.tuning.mixture.weights.argmax())]
+
+    @property
+    def has_flow(self) -> bool:
+        return any(each.has(Flow) for each in self.maps)
 
     @property
     def capacity(self) -> int:

@@ -9,12 +9,12 @@ import dataclasses
 import numpy as np
 
 from prlmc_jax.fit.contest import Mode, Pace
+from prlmc_jax.fit.flow.fitting import EXPLORING
 from prlmc_jax.model.evaluator import Evaluator
 from prlmc_jax.runtime.arrays import Array
 from prlmc_jax.sampler.history import History
 from prlmc_jax.sampler.tuning import LEAST_FRICTION, MOST_FRICTION
 from prlmc_jax.transport import base
-from prlmc_jax.transport.flow import Flow
 from prlmc_jax.transport.mixture import Mixture
 from prlmc_jax.warmup import maps, mixing, modes, precision, step_size, stuck_chains, tails
 from prlmc_jax.warmup.state import NEVER, Choice, Phase, State
@@ -145,7 +145,8 @@ def _updated(evaluate: Evaluator, before: State) -> State:
             # A mode that is given too few chains is seldom tried, and so is slow to gain more.
             tempered = log_masses / (1 + min(doubts[kept].max(), _MOST_DOUBT))
             return modes.keeping(state, kept, tempered, is_ready).warming(_SHORTEST_TRIAL)
-    if _is_exploring(state):
+    # Where a flow holds the chains they mix so well that no diagnostic would doubt their draws.
+    if state.has_flow and state.age < EXPLORING:
         return state.warming(_next_length(state._replace(phase=Phase.WARM_UP), gain > 1))
     if is_ready and evaluate.rounds >= state.plan.min_warmup and not state.is_warm:
         state = state._replace(phase=Phase.SAMPLING, warmup_rounds=evaluate.rounds)
@@ -196,7 +197,7 @@ def _with_better_maps(
     transports, steps, gain, is_pending = list(state.maps), tuning.step_sizes.copy(), 1.0, False
     work = evaluate.width * evaluate.target.work
     for index, step in enumerate(allowed.tolist()):
-        pace = Pace(step, times[index], bool(tuning.is_exact), state.is_warm, state.age, work)
+        pace = Pace(step, times[index], bool(tuning.is_exact), state.age, work)
         verdict = maps.contested(evaluate, state._replace(due=due), index, pace)
         transports[index], gain = verdict.transport, max(gain, verdict.gain)
         # The error of a step is in proportion to the misfit, and to the cube of the step.
@@ -238,14 +239,6 @@ def _is_settled(state: State, recent: History, change: float, correlation_time: 
     is_calm = sums.largest_heat() < 3 * state.tuning.target_bias and step_size.roughness(sums) < 2
     awaits_check = state.age < state.due[modes.CHECK] < NEVER
     return bool(is_long and is_still and is_calm and not awaits_check)
-
-
-def _is_exploring(state: State) -> bool:
-    """Whether a flow may still be holding the chains in the part of the posterior that it knows.
-
-    There they mix so well that no diagnostic doubts them. Each new fit lets them a little further.
-    """
-    return state.age < LONGEST and any(each.has(Flow) for each in state.maps)
 
 
 def _is_overdue(state: State) -> bool:

@@ -76,5 +76,5 @@ def test_training_straightens_a_wave_whatever_one_gradient_is(worst):
     points, unseen, first = on_ridge(2000), on_ridge(500), training.untrained(2, RNG)
     points = points._replace(gradient=points.gradient + worst * np.eye(2000, 1))
     with own_rules():
-        flow = training.trained(first, points, RNG)
+        flow = training.trained(first, points, training.FROM_NOTHING, RNG)
     assert misfit(flow, unseen) < misfit(first, unseen) / 100

@@ -5,6 +5,7 @@ The optimiser is Muon (Jordan and others, 2024), which needs about half of Adam'
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,14 +14,21 @@ from prlmc_jax.model.point import Point
 from prlmc_jax.runtime.arrays import Array, typed
 from prlmc_jax.transport.flow import Flow, Pullback
 
-_NUM_STEPS, _BATCH = 640, 128
+_BATCH = 128
 _NUM_LAYERS = 8  # With four, the misfit is two or three times as large.
 _FEWEST_UNITS, _MOST_UNITS = 32, 64  # in a network, which otherwise has one for each coordinate
-_RATE = 0.04  # the norm of a matrix's move in one step. A few times as much can diverge.
 _RISING = 0.05  # the share of the steps over which the rate rises. Then it falls to zero.
 _DECAY = 0.04  # Without it, weights that the points hardly constrain would grow.
 _MOMENTUM = 0.9
 _QUINTIC, _ITERATIONS = (3.4445, -4.775, 2.0315), 3  # Muon's, for the Newton–Schulz iteration
+
+
+class Schedule(NamedTuple):
+    num_steps: int
+    rate: float  # the norm of a matrix's move in one step. At 0.1 it can diverge.
+
+
+FROM_NOTHING, GOING_ON = Schedule(640, 0.04), Schedule(160, 0.025)
 
 
 def untrained(size: int, rng: np.random.Generator) -> Flow:
@@ -36,13 +44,14 @@ def untrained(size: int, rng: np.random.Generator) -> Flow:
     return Flow(np.array([*orders, whole.argsort()], np.int32), inner, outer)
 
 
-def trained(flow: Flow, points: Point, rng: np.random.Generator) -> Flow:
+def trained(flow: Flow, points: Point, schedule: Schedule, rng: np.random.Generator) -> Flow:
     """It is trained in 32 bits, and comes back in the points' type."""
     flow, (positions, _, gradients) = typed((flow, points), np.float32)
+    num_steps, highest = schedule
     momenta = [np.zeros_like(flow.inner), np.zeros_like(flow.outer)]
-    for step, rows in enumerate(rng.integers(len(positions), size=(_NUM_STEPS, _BATCH))):
+    for step, rows in enumerate(rng.integers(len(positions), size=(num_steps, _BATCH))):
         slopes = _slopes(flow, positions[rows], gradients[rows])
-        rate = _RATE * min((step + 1) / _NUM_STEPS / _RISING, 1 - step / _NUM_STEPS)
+        rate = highest * min((step + 1) / num_steps / _RISING, 1 - step / num_steps)
         momenta = [_MOMENTUM * old + new for old, new in zip(momenta, slopes, strict=True)]
         inner, outer = (
             weights - rate * (_orthogonalised(_MOMENTUM * momentum + slope) + _DECAY * weights)
