@@ -123,7 +123,8 @@ def _updated(evaluate: Evaluator, before: State) -> State:
     times = [mixing.correlation_time(each) if has_spread else 0 for each in by_mode]
     change = max(fit.change for fit in fits)
     is_settled = _is_settled(before, recent, change, times[sums.visits.argmax()])
-    state = modes.reconciled(evaluate, state) if state.is_warm else state
+    if state.is_warm or (is_settled and state.age >= EXPLORING):
+        state = modes.reconciled(evaluate, state)
     gain, others = 1.0, list[Mode]()
     if not is_bounded:
         allowed = before.tuning.step_sizes * factors
