@@ -35,7 +35,7 @@ from prlmc_jax.warmup.state import Phase, State
 _BLOCK_NUMBERS, _BLOCK_SECONDS = 2**20, 0.2
 # NumPy takes a window of so many numbers in about ten seconds, and a GPU as long to compile for it.
 _WORTH_COMPILING = 2**26
-_MOST_EPOCHS = 12  # Walkers that have moved on so often will never arrive.
+_MOST_DRIFTS = 12  # Walkers that have moved on so often will never arrive.
 
 
 class _Stop(Exception):
@@ -77,6 +77,7 @@ class Run:
         self._bar = Bar(job.progress)
         self._is_interrupted: Callable[[], bool] = lambda: False
         self._chains: HostChains | DeviceChains | None = None
+        self._num_drifts = 0
         self._pool = RowPool(job.cores)
         self._mapper = self._pool.mapper()
         is_continued = resumed is not None and resumed.state.epoch == state.epoch
@@ -159,12 +160,17 @@ class Run:
         self._judge = Judge(self._job, store, state)
 
     def _keep_only(self, settled: Store) -> None:
-        """The other draws are from a place that the walkers have left, and count as warm-up."""
+        """The other new draws are from a place that the walkers have left, and count as warm-up.
+
+        Those of a resumed run stay, since a statistical test may be wrong.
+        """
         state, store, seen, later = self._reached
-        if later is None:
-            if state.epoch >= _MOST_EPOCHS:
-                raise _Stop(Ending.NOT_MIXING)
-            state = update.moved_on(state, settled.num_new / store.num_new)
+        self._num_drifts += 1
+        if self._num_drifts > _MOST_DRIFTS:
+            raise _Stop(Ending.NOT_MIXING)
+        if later is None and not store.earlier.logdensity.size:
+            rounds = (state.rounds - state.warmup_rounds) * settled.num_new // store.num_new
+            state = state._replace(warmup_rounds=state.rounds - rounds)
         self._reached = _Reached(state, settled, seen, later)
         self._judge = Judge(self._job, settled, state, is_burn_in=later is not None)
 

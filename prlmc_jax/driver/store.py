@@ -56,10 +56,10 @@ class Store(NamedTuple):
         return self._replace(earlier=_none_like(self.room, num_chains))
 
     def later_half(self) -> "Store":
-        """Without the earlier draws, and the first half of the new."""
-        first, none = self.num_new // 2, _none_like(self.room, len(self.earlier.logdensity))
+        """Without the first half of the new draws."""
+        first = self.num_new // 2
         room, owners = jax.tree.map(lambda x: x[:, first : self.num_new], (self.room, self.owners))
-        return self._replace(earlier=none, room=room, owners=owners, num_new=owners.size)
+        return self._replace(room=room, owners=owners, num_new=owners.size)
 
     def draws(
         self, columns: Callable[[Draw], Draw] = lambda same: same, is_last: bool = False

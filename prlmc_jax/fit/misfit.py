@@ -60,14 +60,15 @@ def tempered(u: Array, gradient: Array, weights: Array) -> tuple[Array, Residual
     return lower, residual(u, gradient, lower)
 
 
-def trust(x: Array, gradient: Array) -> Array:
-    """Weights for rows in a map's own coordinates, which are low where that map is unusually wrong.
+def trust(x: Array, gradient: Array, is_strict: bool) -> Array:
+    """Weights for rows in a map's own coordinates, which are low where that map is wildly wrong.
 
     The few chains in a tail that it does not know would otherwise bend it out of the bulk's shape.
+    If it `is_strict`, as for a flow, which errs most just beyond its points, less is enough.
     """
     squares = linalg.squares((gradient - x).T)
     ratio = squares / (1 + _UNUSUAL * np.median(squares)) if len(x) else squares
-    return 1 / ((1 + ratio) * (1 + ratio / WILD))
+    return 1 / ((1 + ratio / (1 if is_strict else WILD)) * (1 + ratio / WILD))
 
 
 def excess(squares: Array, weights: Array) -> Array:

@@ -13,6 +13,7 @@ from prlmc_jax.fit.flow.fitting import FlowFit
 from prlmc_jax.model.evaluator import Evaluator
 from prlmc_jax.sampler.history import History
 from prlmc_jax.transport.base import Composed
+from prlmc_jax.transport.flow import Flow
 from prlmc_jax.warmup.state import State
 
 FITS: tuple[Fit, ...] = BendFit(), FlowFit(), FieldFit()
@@ -54,7 +55,7 @@ def refitted(state: State, index: int, recent: History, is_bounded: bool) -> Ref
     evidence = sums.time * len(x) / max(len(recent.modes), 1) + sums.exits / 2
     ridge = float(5 / max(evidence, 1e-3) + 0.2 * state.is_warm)
     gradients = gradients.clip(-1e15, 1e15)
-    points = x, gradients, misfit.trust(x, gradients)
+    points = x, gradients, misfit.trust(x, gradients, is_strict=transport.has(Flow))
     fit = affine_fit.refit(transport.affine, *points, ridge, 1 if is_bounded else np.inf)
     # Over draws of π, log(π/q) exceeds the log of its mass by about half of its variance.
     low, middle, high = (

@@ -63,12 +63,6 @@ def with_choice(state: State, choice: Choice) -> State:
     return handed_over(state, is_exact)._replace(epoch=state.epoch + 1)
 
 
-def moved_on(state: State, share: float) -> State:
-    """For a run that keeps only this last share of its draws."""
-    warmup_rounds = state.rounds - int(share * (state.rounds - state.warmup_rounds))
-    return state._replace(warmup_rounds=warmup_rounds, epoch=state.epoch + 1)
-
-
 def handed_over(state: State, is_exact: bool) -> State:
     """The state for the other kernel, which must warm up in its turn."""
     state = tails.unweighted(state).tuned(is_exact=np.bool_(is_exact))

@@ -33,7 +33,7 @@ def test_only_draws_from_after_the_walkers_have_left_a_basin_are_kept():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(400, 64, 3))
     x[..., 1] += 5 * (np.arange(400)[:, None] < rng.uniform(0, 190, 64))
-    kept = drift.without_drift(stored(x)).draws().position[0]
+    kept = drift.without_drift(stored(x)).draws().position[0][:, 3:]
     np.testing.assert_array_equal(kept.reshape(64, 200, 3), x[200:].swapaxes(0, 1))
 
 
