@@ -42,7 +42,8 @@ def test_a_thin_wave_gets_a_flow_and_is_right(result):
 
 def test_its_evidence_is_right(result):
     evidence = prlmc_jax.log_evidence(KEY, result, wave)
-    assert abs(evidence.value - np.log(2 * np.pi / 20)) < ERRORS * evidence.error < 0.1
+    assert abs(evidence.value - np.log(2 * np.pi / 20)) < ERRORS * evidence.error
+    assert evidence.error < 0.1  # above which the user is warned
 
 
 def test_a_saved_flow_opens_and_resumes():
