@@ -44,15 +44,10 @@ def searched(evaluate: Evaluator, state: State) -> State:
     """Search from the starts, and put the chains in the modes that are found."""
     starts, probe = state.starts, _probe(evaluate, state, _SEARCHING)
     point, descents = first_round(probe, starts, state.are_starts_free)
-    is_large, may_grow = starts.shape[1] > fields.LARGE, state.plan.may_grow
-    if may_grow and is_large and (found := fields.if_sparse(evaluate, point.position[None])):
+    if state.plan.may_grow and (found := fields.if_sparse(evaluate, point.position[None])):
         return holding(evaluate, state, found)
     guess = affines.unit(point.position, probe.uniform(affines.LOW_RANK, starts[0]))
     search = Search(probe, point, guess, descents)
-    # A series with no peak has scales that compete, and only their marginal shows how.
-    is_series = not (is_large or search.best.is_peak) and fields.is_series(evaluate, point.position)
-    if may_grow and is_series and (found := fields.if_sparse(evaluate, point.position[None])):
-        return holding(evaluate, state, found)
     search.look_around()
     optima = _at_their_mass(probe, search)
     # Laplace's approximation can be far off in a hierarchy, whether or not that has a peak.

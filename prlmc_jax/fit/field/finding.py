@@ -16,11 +16,15 @@ from prlmc_jax.fit.field.walks import Walk
 from prlmc_jax.transport.affine import LARGEST_DENSE
 from prlmc_jax.transport.field import Field
 
+LARGE = 256
+"""Coordinates, beyond which a dense affine map and a bend take longer to fit than they save."""
+
 _MOST_REVISIONS = 3
 _HESSIANS, _FOR_A_PAIR = 24, 8  # that a hyperparameter needs at the least, and each pair besides
 # A bend does about as well on groups of effects that are not linked to each other, unless they are
-# very many. So there a search may take only so many rounds, or one for every few coordinates.
+# very many. Even then a search may take only so many rounds, or one for every few coordinates.
 _LARGEST_GROUP, _BRIEF, _FEW = 8, 150, 4
+_IN_A_CHAIN = 3  # links of a coordinate: to itself, and to a neighbour on each side
 _VOTING_GRADIENTS = 1000  # Each row that votes takes two Hessians, so large models have few.
 # Under scales that are far too small for the data, heavy tails give the field a mode at every
 # observation. A second climb begins with their logs this much higher, and a third at zero.
@@ -28,13 +32,18 @@ _SMOOTHER = 4.0
 _NUDGE = 0.01  # A factor that is exactly zero would hide what it multiplies.
 
 
-def seems_sparse(density: Density, starts: np.ndarray) -> bool:
-    """A test in two rounds, which 32 bits are enough for."""
+def is_promising(density: Density, start: np.ndarray) -> bool:
+    """Whether the Hessian is sparse, and the model is large or like a series with scales.
+
+    It takes a round, and 32 bits are enough.
+    """
+    if len(start) <= sparsity.FEW_LINKS + 1:
+        return False
     try:
-        sparsity.sketched(density, _calmest(density, starts[0]))
+        sketch = sparsity.sketched(density, start)
     except NoField:
         return False
-    return True
+    return len(start) > LARGE or (sketch.degree >= _IN_A_CHAIN and bool(sketch.is_hub.any()))
 
 
 def sparse(density: Density, starts: np.ndarray, looks_around: bool) -> list[tuple[Field, float]]:
@@ -42,7 +51,9 @@ def sparse(density: Density, starts: np.ndarray, looks_around: bool) -> list[tup
     start = _calmest(density, starts[0])
     pattern = sparsity.detected(density, start)
     groups = connected_components(pattern.among(np.flatnonzero(~pattern.is_hub)).links)[1]
-    if np.bincount(groups, minlength=1).max() <= _LARGEST_GROUP:
+    if np.bincount(groups, minlength=1).max() <= min(_LARGEST_GROUP, len(groups) / 2):
+        if len(start) <= LARGE:
+            raise NoField("a bend does as well")
         density.budget = min(density.budget, max(_BRIEF, len(start) / _FEW))
     is_users, nudge = start.any(), _NUDGE * density.rng.uniform(-1, 1, len(start))
     start = start + nudge

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from prlmc_jax.fit.contest import Contest, Entry, Fit, Mode, Pace
 from prlmc_jax.fit.field import finding
@@ -16,42 +15,21 @@ from prlmc_jax.transport import affine
 from prlmc_jax.transport.base import Composed
 from prlmc_jax.transport.field import Field
 
-LARGE = 256
-"""Coordinates, beyond which a dense affine map and a bend take longer to fit than they save."""
-
 _SMALL = 128  # coordinates, up to which a flow does better than a late field, and takes no rounds
 _FIRST_AGE = 120  # by when a bend has shown what it can do
 # A search pays if chains take so many rounds for an independent draw, and one more for every few
 # coordinates: the usual run has 16 such draws a chain, and the search some 100 dense Hessians.
 _LONG, _FEW = 30, 8
-_NUM_PROBED, _SHORTEST_SERIES, _MOST_LINKS = 63, 20, 7  # coordinates
 _NUM_TYPICAL = 7  # points from which the search begins
 
 
 def if_sparse(evaluate: Evaluator, starts: Array, looks_around: bool = True) -> list[Mode]:
-    """A map at each peak of its hyperparameters; none if its Hessian is dense.
-
-    The test for that takes two rounds.
-    """
-    wide = starts.astype(np.float64)
-    if finding.seems_sparse(Density(evaluate, starts.dtype), wide):
+    """A map at each peak of its hyperparameters; none if its Hessian is dense."""
+    if finding.is_promising(Density(evaluate, starts.dtype), starts[0].astype(np.float64)):
         return _found(
             functools.partial(finding.sparse, looks_around=looks_around), evaluate, starts
         )
     return []
-
-
-def is_series(evaluate: Evaluator, position: Array) -> bool:
-    """Whether the coordinates in the middle are linked in a chain, as a walk's are. One round."""
-    if (count := min(len(position) * 3 // 4, _NUM_PROBED)) < _SHORTEST_SERIES:
-        return False
-    middle = (len(position) - count) // 2 + np.arange(count)
-    moves = np.append(-1, middle)[:, None] == np.arange(len(position))
-    gradients = evaluate(position + moves.astype(position.dtype) / 8).gradient[:, middle]
-    links = gradients[1:] != gradients[0]
-    is_node = links.sum(axis=0) <= _MOST_LINKS
-    groups = connected_components(links[np.ix_(is_node, is_node)])[1]
-    return bool(np.bincount(groups, minlength=1).max() >= _SHORTEST_SERIES)
 
 
 class FieldFit(Fit):
@@ -86,5 +64,5 @@ def _found(
         found = find(Density(evaluate, dtype), starts.astype(np.float64))
     except (NoField, np.linalg.LinAlgError):
         return []
-    unit = affine.unit(0 * starts[0], is_dense=starts.shape[1] <= LARGE)
+    unit = affine.unit(0 * starts[0], is_dense=starts.shape[1] <= finding.LARGE)
     return [Mode(Composed((unit, typed(field, starts.dtype))), mass) for field, mass in found]

@@ -27,7 +27,8 @@ def guessed(density: Density, pattern: Pattern, position: np.ndarray) -> np.ndar
     steadiness = abs(even.mean(axis=0)) / (even.std(axis=0) + noise)
     steadiness = np.where(pattern.is_hub, np.nan_to_num(steadiness), 0)
     best = np.argsort(-steadiness)[:MOST]
-    return best[steadiness[best] > _STEADY]
+    # The steadiness of a sum grows as the root of its terms, and a short series has few.
+    return best[steadiness[best] > min(_STEADY, np.sqrt(np.sum(~pattern.is_hub)) / 2)]
 
 
 def overlooked(

@@ -18,6 +18,9 @@ from prlmc_jax.fit.field.density import Density, NoField
 from prlmc_jax.fit.field.hessian import Differences, Pattern, gradients
 from prlmc_jax.model.point import Point
 
+FEW_LINKS = 7
+"""So many make no coordinate a hub, and no Hessian dense, however small the model is."""
+
 _STEP = 0.1  # in the user's units: far above rounding, and seldom out of the support
 _NUM_COLUMNS = 63  # With the point itself they fill a round of the usual width.
 _DENSE = 1 / 6  # the share of a usual column's entries from which sparsity saves nothing
@@ -54,10 +57,10 @@ def sketched(density: Density, near: np.ndarray) -> Sketch:
 
     answers = np.array([_answers(density, point, sums, gradient) for gradient in moved])
     counts = answers.sum(axis=1)
-    if np.median(counts) > _DENSE * size:
+    if np.median(counts) > max(_DENSE * size, FEW_LINKS):
         raise NoField("the Hessian is dense")
     usual = answers[counts <= 2 * np.median(counts) + 8]
-    is_hub = usual.mean(axis=0) > _HUB
+    is_hub = usual.sum(axis=0) > max(_HUB * len(usual), FEW_LINKS)
     return Sketch(point, steps, is_hub, sums, int(np.median(usual[:, ~is_hub].sum(axis=1))))
 
 
