@@ -131,6 +131,23 @@ def test_a_short_walk_is_given_a_field_and_has_both_lower_tails():
     assert result.draws[..., 1].min() < -2
 
 
+@pytest.mark.parametrize("steps", [7, 12])
+def test_a_very_short_walk_is_given_a_field_and_has_the_lower_tail_of_its_steps(steps):
+    target = fields.local_level(steps, step_sd=0.5)
+    start = target.random_start(0)
+    result = prlmc_jax.sample(KEY, target.logdensity, start, args=target.args, target_ess=1000)
+    assert "latent field" in result.bends()[0]
+    mean, sd = target.reference()
+    assert_moments(result.draws[..., 0], mean[0], sd[0], kurtosis=9, bias=0)
+
+
+def test_a_walk_is_given_a_field_even_from_a_start_that_leads_to_a_peak():
+    target = fields.gappy_walk()
+    key, start = jax.random.key(22), target.random_start(22)
+    result = prlmc_jax.sample(key, target.logdensity, start, args=target.args, num_draws=10)
+    assert "latent field" in result.bends()[0]
+
+
 @pytest.mark.long
 def test_chains_leave_the_basin_in_which_a_gaussian_process_takes_its_signal_for_noise():
     target = fields.basis_gp()
