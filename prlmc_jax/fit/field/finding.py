@@ -35,25 +35,24 @@ _NUDGE = 0.01  # A factor that is exactly zero would hide what it multiplies.
 def is_promising(density: Density, start: np.ndarray) -> bool:
     """Whether the Hessian is sparse, and the model is large or like a series with scales.
 
-    It takes a round, and 32 bits are enough.
+    One round settles that for most models, and 32 bits are enough.
     """
     if len(start) <= sparsity.FEW_LINKS + 1:
         return False
-    try:
+    with contextlib.suppress(NoField):
         sketch = sparsity.sketched(density, start)
-    except NoField:
-        return False
-    return len(start) > LARGE or (sketch.degree >= _IN_A_CHAIN and bool(sketch.is_hub.any()))
+        if len(start) > LARGE:
+            return True
+        if sketch.degree >= _IN_A_CHAIN and sketch.is_hub.any():
+            return not _has_only_small_groups(sparsity.detected(density, start))
+    return False
 
 
 def sparse(density: Density, starts: np.ndarray, looks_around: bool) -> list[tuple[Field, float]]:
     """The field of a density with a sparse Hessian, from `starts` that may be far from its mass."""
     start = _calmest(density, starts[0])
     pattern = sparsity.detected(density, start)
-    groups = connected_components(pattern.among(np.flatnonzero(~pattern.is_hub)).links)[1]
-    if np.bincount(groups, minlength=1).max() <= min(_LARGEST_GROUP, len(groups) / 2):
-        if len(start) <= LARGE:
-            raise NoField("a bend does as well")
+    if _has_only_small_groups(pattern):
         density.budget = min(density.budget, max(_BRIEF, len(start) / _FEW))
     is_users, nudge = start.any(), _NUDGE * density.rng.uniform(-1, 1, len(start))
     start = start + nudge
@@ -99,6 +98,12 @@ def _at_each_peak(
         with contextlib.suppress(NoField):
             found.append((_tabulated(split, each, pattern), each.log_mass))
     return found
+
+
+def _has_only_small_groups(pattern: Pattern) -> bool:
+    """Whether the effects fall apart into several, once the hubs are fixed."""
+    groups = connected_components(pattern.among(np.flatnonzero(~pattern.is_hub)).links)[1]
+    return bool(np.bincount(groups, minlength=1).max() <= min(_LARGEST_GROUP, len(groups) / 2))
 
 
 def _calmest(density: Density, start: np.ndarray) -> np.ndarray:
