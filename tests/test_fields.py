@@ -148,6 +148,17 @@ def test_a_walk_is_given_a_field_even_from_a_start_that_leads_to_a_peak():
     assert "latent field" in result.bends()[0]
 
 
+@pytest.mark.slow
+def test_the_noise_on_an_autoregression_is_followed_to_zero():
+    target = fields.noisy_autoregression()
+    start = target.random_start(0)
+    result = prlmc_jax.sample(KEY, target.logdensity, start, args=target.args, num_draws=2000)
+    mean, sd = target.reference()
+    assert_moments(result.draws[..., :3:2], mean[::2], sd[::2], kurtosis=5, bias=0)
+    # By Kalman's filter, 0.3% of the mass lies below here. It holds over a third of the variance.
+    assert result.draws[..., 1].min() < -3
+
+
 @pytest.mark.long
 def test_chains_leave_the_basin_in_which_a_gaussian_process_takes_its_signal_for_noise():
     target = fields.basis_gp()

@@ -79,6 +79,7 @@ _FIELDS = (
     fields.autoregression,
     fields.local_level,
     fields.gappy_walk,
+    fields.noisy_autoregression,
     fields.count_series,
     fields.dynamic_regression,
     fields.nonlinear_states,

@@ -87,6 +87,41 @@ def gappy_walk() -> Target:
     return dataclasses.replace(local_level(30, slice(10, 20)), name="gappy_walk")
 
 
+def noisy_autoregression(steps: int = 150) -> Target:
+    """A stationary AR(1) process, seen with noise that the data allow to be zero.
+
+    Its quantities are the logs of the two scales, and the logit of the persistence.
+    """
+    rng = np.random.default_rng(18)
+    y = scipy.signal.lfilter([1], [1, -0.8], 0.5 * rng.normal(size=steps))
+    y += 0.35 * rng.normal(size=steps)
+
+    def logdensity(position: jax.Array, y: jax.Array) -> jax.Array:
+        (step, noise), phi, x = jnp.exp(position[:2]), jax.nn.sigmoid(position[2]), position[3:]
+        prior = d.log_half_normal(position[:2], 1) + d.logit_beta(position[2], 1, 1)
+        first = d.normal(x[0], 0, step / jnp.sqrt(1 - phi**2))
+        return prior + first + d.normal(x[1:], phi * x[:-1], step) + d.normal(y, x, noise)
+
+    def by_kalman(_: Target) -> Moments:
+        axes = np.linspace(-2, 0.5, 101), np.linspace(-14, 0.5, 181), np.linspace(-2, 6, 101)
+        grid = np.reshape(np.meshgrid(*axes), (3, -1))
+        (step, noise), phi = np.exp(2 * grid[:2]), scipy.special.expit(grid[2])
+        log_mass = grid[0] + grid[1] - (step + noise) / 2 + np.log(phi * (1 - phi))
+        mean, variance = 0 * phi, step / (1 - phi**2)
+        for seen in y:
+            total = variance + noise
+            log_mass -= (np.log(total) + (seen - mean) ** 2 / total) / 2
+            mean = phi * (mean + variance / total * (seen - mean))
+            variance = phi**2 * variance * noise / total + step
+        weights = scipy.special.softmax(log_mass)
+        return grid @ weights, np.sqrt(np.cov(grid, aweights=weights, ddof=0).diagonal())
+
+    start = jnp.zeros(3 + steps)
+    return Target(
+        "noisy_autoregression", logdensity, on_device(y), start, by_kalman, lambda x: x[:3]
+    )
+
+
 def count_series(days: int = 1000) -> Target:
     """Counts with a stationary AR(1) log rate, of unknown mean, persistence and scale."""
     rng = np.random.default_rng(12)

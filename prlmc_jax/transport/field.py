@@ -34,7 +34,7 @@ class Core:
     center: Array  # (core,)
     log_stretches: Array  # (core, terms): each about zero, which undoes a non-centred form
     is_additive: bool = dataclasses.field(metadata={"static": True})
-    """Whether it is the whole field, and each hyperparameter governs a term of its precision."""
+    """Whether it is the whole field, and the hyperparameters add terms to its precision."""
 
 
 @jax.tree_util.register_dataclass

@@ -164,6 +164,16 @@ def test_the_rounds_and_the_tables_of_a_chain_grow_no_faster_than_it_does(size):
     assert sum(np.size(part) for part in jax.tree.leaves(field)) < 10 * size + 2 * 128**2
 
 
+@pytest.mark.parametrize("steps", [80, 200])
+def test_a_noisy_autoregression_is_whitened_where_its_noise_vanishes(steps):
+    target = fields.noisy_autoregression(steps)
+    field = field_of(target.logdensity, 3 + steps, target.args)
+    u = field.coordinates(np.append([-0.5, -6, 1], np.zeros(steps))[None])
+    u[0, 3:] = np.random.default_rng(0).normal(size=steps)
+    _, seen = whitened(field, target.logdensity, target.args, u)
+    assert np.std((seen.gradient - u)[0, 3:]) < 0.3
+
+
 def test_links_that_are_hidden_at_the_start_are_found():
     def logdensity(position):  # At the origin, there is no persistence and there are no links.
         (log_sd, persistence), x = position[:2], position[2:]

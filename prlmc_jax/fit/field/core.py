@@ -5,7 +5,7 @@ from typing import TypeAlias
 import numpy as np
 import scipy.linalg
 
-from prlmc_jax.fit.field.conditional import Conditional, Split
+from prlmc_jax.fit.field.conditional import Split
 from prlmc_jax.fit.field.marginal import Peak
 from prlmc_jax.fit.field.walks import Walk, splines
 
@@ -16,12 +16,12 @@ _UNNOTICED = 0.05  # an error in the interpolated mean, in standard deviations
 _SAY = 1e-6  # of the center's precision, which must still settle what no term touches
 
 
-def stretches(split: Split, walk: Walk, offset: float, unseen: Conditional) -> Stretches:
+def stretches(split: Split, peak: Peak, axis: int, walk: Walk) -> Stretches:
     """Those of a non-centred field, which its diagonal shows, or none if they do not help.
 
-    The `unseen` law lies between the knots, at this `offset`.
+    An additive core has none: they would move its mean, which a vanishing scale holds fast.
     """
-    center = walk[0].law
+    center, offset, unseen = walk[0].law, peak.spacing[axis], peak.above[axis]  # between two knots
     nodes, diagonal = split.nodes[: len(center.core)], center.core.diagonal()
     weights = splines([walk]).weights(np.array([[offset]]))[0][0, :, 0]
 
@@ -40,7 +40,7 @@ def stretches(split: Split, walk: Walk, offset: float, unseen: Conditional) -> S
     none = dict.fromkeys(walk, 0 * diagonal)
     some = {at: np.log(diagonal / knot.law.core.diagonal()) / 2 for at, knot in walk.items()}
     helps = miss(some) < miss(none) + _UNNOTICED and twist(some) < twist(none)
-    return some if helps else none
+    return some if helps and not peak.is_additive else none
 
 
 def basis(peak: Peak, walks: list[Walk], logs: list[Stretches]) -> np.ndarray:

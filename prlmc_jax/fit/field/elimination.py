@@ -14,6 +14,12 @@ from prlmc_jax.fit.field import graphs
 from prlmc_jax.fit.field.density import NoField
 from prlmc_jax.fit.field.hessian import Hessian
 
+LARGE = 256
+"""Coordinates, beyond which dense maps and bends take longer to fit than they save.
+
+Up to there a field is all core, since only then can it follow each of its scales to zero.
+"""
+
 LARGEST_CORE = 3000  # Its eigenvectors take about ten seconds, and a round 2 GFLOP.
 _SMALL_CORE = 128  # A product with so small a matrix costs less than another level does.
 _LEAST_SHARE = 1 / 8  # of the coordinates that are left, for a level to repay its compiling
@@ -32,7 +38,7 @@ def planned(graph: csr_array, rng: np.random.Generator) -> Plan:
     size = graph.shape[0]
     left = np.arange(size)
     steps: list[tuple[np.ndarray, np.ndarray, csr_array]] = []
-    while len(left) > _SMALL_CORE and len(steps) < _MOST_LEVELS:
+    while size > LARGE and len(left) > _SMALL_CORE and len(steps) < _MOST_LEVELS:
         degrees = np.diff(graph.indptr)
         is_light = degrees <= np.quantile(degrees, 0.25) * 1.25 + 2
         is_gone = graphs.independent_set(graph, rng.random(len(left)) - degrees, is_light)

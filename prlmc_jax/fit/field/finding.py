@@ -9,15 +9,12 @@ from scipy.sparse.csgraph import connected_components
 from prlmc_jax.fit.field import hyperparameters, marginal, other_peaks, sparsity, tables, walks
 from prlmc_jax.fit.field.conditional import Split
 from prlmc_jax.fit.field.density import Density, NoField
-from prlmc_jax.fit.field.elimination import LARGEST_CORE
+from prlmc_jax.fit.field.elimination import LARGE, LARGEST_CORE
 from prlmc_jax.fit.field.hessian import Pattern
 from prlmc_jax.fit.field.marginal import Peak
 from prlmc_jax.fit.field.walks import Walk
 from prlmc_jax.transport.affine import LARGEST_DENSE
 from prlmc_jax.transport.field import Field
-
-LARGE = 256
-"""Coordinates, beyond which a dense affine map and a bend take longer to fit than they save."""
 
 _MOST_REVISIONS = 3
 _HESSIANS, _FOR_A_PAIR = 24, 8  # that a hyperparameter needs at the least, and each pair besides

@@ -8,7 +8,7 @@ import numpy as np
 from prlmc_jax.fit.contest import Contest, Entry, Fit, Mode, Pace
 from prlmc_jax.fit.field import finding
 from prlmc_jax.fit.field.density import Density, NoField
-from prlmc_jax.fit.field.elimination import LARGEST_CORE
+from prlmc_jax.fit.field.elimination import LARGE, LARGEST_CORE
 from prlmc_jax.model.evaluator import Evaluator
 from prlmc_jax.runtime.arrays import Array, evenly_taken, typed
 from prlmc_jax.transport import affine
@@ -64,5 +64,5 @@ def _found(
         found = find(Density(evaluate, dtype), starts.astype(np.float64))
     except (NoField, np.linalg.LinAlgError):
         return []
-    unit = affine.unit(0 * starts[0], is_dense=starts.shape[1] <= finding.LARGE)
+    unit = affine.unit(0 * starts[0], is_dense=starts.shape[1] <= LARGE)
     return [Mode(Composed((unit, typed(field, starts.dtype))), mass) for field, mass in found]

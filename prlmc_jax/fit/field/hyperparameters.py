@@ -66,7 +66,12 @@ def blocking_node(split: Split, last: Conditional, is_eligible: np.ndarray) -> n
 
 
 def needed(split: Split, peak: Peak) -> np.ndarray:
-    """The hyperparameters that have leverage, while the field's mode follows each."""
+    """The hyperparameters that have leverage, while the field's mode follows each.
+
+    An additive core keeps all, since one that is weak here may be strong where a scale vanishes.
+    """
+    if peak.is_additive:
+        return split.hyperparameters
     draws = peak.center.law.draws(split.density.rng, _NUM_PROBES)
     changes = (each.hessian.matrix - peak.center.hessian.matrix for each in peak.above)
     spreads = [np.std((draws * (change @ draws)).sum(axis=0)) / 2 for change in changes]

@@ -29,16 +29,17 @@ class Peak(NamedTuple):
 
     @property
     def is_additive(self) -> bool:
-        """Whether the field is all core, with a term of its precision for each hyperparameter."""
+        """Whether the field is all core, and a hyperparameter has a term of its precision alone."""
         law = self.center.law
         if law.levels or not self.corners:
             return False
         changes = [law.whitened(each.law.core - law.core) for each in self.above]
-        return all(
-            np.linalg.norm(law.whitened(corner.law.core - law.core) - changes[a] - changes[b])
-            < _SEPARATE * np.linalg.norm(changes[a] @ changes[b]) + 1e-4
-            for (a, b), corner in self.corners.items()
-        )
+        is_alone = np.ones(len(changes), bool)
+        for (a, b), corner in self.corners.items():
+            surplus = law.whitened(corner.law.core - law.core) - changes[a] - changes[b]
+            product = changes[a] @ changes[b]
+            is_alone[[a, b]] &= np.linalg.norm(surplus) < _SEPARATE * np.linalg.norm(product) + 1e-4
+        return bool(is_alone.any())
 
     @property
     def log_mass(self) -> float:

@@ -50,8 +50,7 @@ class _Tables:
         self._split, self._peak, self._axes = split, peak, axes
         self._walks = walks = [walks[axis] for axis in axes]
         stretches = [
-            core.stretches(split, walk, peak.spacing[axis], peak.above[axis])
-            for axis, walk in zip(axes, walks, strict=True)
+            core.stretches(split, peak, axis, walk) for axis, walk in zip(axes, walks, strict=True)
         ]
         self._basis = core.basis(peak, walks, stretches)
         self._inverse_basis = np.linalg.inv(self._basis)
