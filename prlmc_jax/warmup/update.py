@@ -192,7 +192,7 @@ def _with_better_maps(
     transports, steps, gain, is_pending = list(state.maps), tuning.step_sizes.copy(), 1.0, False
     work = evaluate.width * evaluate.target.work
     for index, step in enumerate(allowed.tolist()):
-        pace = Pace(step, times[index], bool(tuning.is_exact), state.age, work)
+        pace = Pace(step, times[index], bool(tuning.is_exact), state.age, work, state.is_warm)
         verdict = maps.contested(evaluate, state._replace(due=due), index, pace)
         transports[index], gain = verdict.transport, max(gain, verdict.gain)
         # The error of a step is in proportion to the misfit, and to the cube of the step.

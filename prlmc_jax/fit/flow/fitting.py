@@ -17,6 +17,7 @@ EXPLORING = 1000
 """The chains' age before which a flow may be holding them in the part that it knows."""
 
 _LARGEST = 512  # coordinates, beyond which the history cannot hold enough points
+_LARGEST_LATE = 256  # A larger flow's rounds are too long to give up a run's draws for it.
 _FIRST_AGE = 150  # by when a bend has shown what it can do
 # A flow brings a long warm-up, and each fit takes as long as a thousand cheap rounds. To repay
 # that, the first needs a long correlation time, in rounds, and must divide the misfit by much.
@@ -34,7 +35,8 @@ class FlowFit(Fit):
     def is_worth_trying(self, present: Composed, pace: Pace) -> bool:
         """One that is in use is always refitted, since that is how it learns of more tails."""
         is_slow = pace.correlation_time > _SLOW and pace.age >= _FIRST_AGE
-        return present.has(Flow) or (is_slow and 1 < len(present.affine.center) <= _LARGEST)
+        largest = _LARGEST_LATE if pace.is_warm else _LARGEST
+        return present.has(Flow) or (is_slow and 1 < len(present.affine.center) <= largest)
 
     def fewest_points(self, size: int) -> int:
         """With fewer, it would learn them by heart."""
