@@ -44,7 +44,7 @@ class Pace(NamedTuple):
     is_exact: bool
     age: int
     work: int  # about how many numbers the density handles in a round
-    is_warm: bool = False  # whether draws are being kept
+    is_warm: bool  # whether draws are being kept
 
 
 class Fit(Protocol):

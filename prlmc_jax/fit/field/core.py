@@ -23,6 +23,9 @@ def stretches(split: Split, peak: Peak, axis: int, walk: Walk) -> Stretches:
     """
     center, offset, unseen = walk[0].law, peak.spacing[axis], peak.above[axis]  # between two knots
     nodes, diagonal = split.nodes[: len(center.core)], center.core.diagonal()
+    none = dict.fromkeys(walk, 0 * diagonal)
+    if peak.is_additive:
+        return none
     weights = splines([walk]).weights(np.array([[offset]]))[0][0, :, 0]
 
     def twist(logs: Stretches) -> float:
@@ -37,10 +40,9 @@ def stretches(split: Split, peak: Peak, axis: int, walk: Walk) -> Stretches:
         mean = weights @ np.array(means) * np.exp(weights @ np.array(list(logs.values())))
         return float(np.linalg.norm((mean - unseen.position[nodes]) @ unseen.law.root))
 
-    none = dict.fromkeys(walk, 0 * diagonal)
     some = {at: np.log(diagonal / knot.law.core.diagonal()) / 2 for at, knot in walk.items()}
     helps = miss(some) < miss(none) + _UNNOTICED and twist(some) < twist(none)
-    return some if helps and not peak.is_additive else none
+    return some if helps else none
 
 
 def basis(peak: Peak, walks: list[Walk], logs: list[Stretches]) -> np.ndarray:

@@ -3,8 +3,9 @@
 The joint density would mislead: its mode lies down a funnel, or where a scale is enormous.
 """
 
+import dataclasses
+import functools
 import itertools
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,14 +21,15 @@ _MOST_MOVES = 30
 _HESSIANS_AFAR, _HESSIANS_NEARBY = 12, 3  # for each descent to the field's mode
 
 
-class Peak(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Peak:
     center: Conditional
     covariance: np.ndarray  # of the hyperparameters
     spacing: np.ndarray
     above: list[Conditional]  # one `spacing` along each hyperparameter
     corners: dict[tuple[int, int], Conditional]  # and along each pair
 
-    @property
+    @functools.cached_property
     def is_additive(self) -> bool:
         """Whether the field is all core, and a hyperparameter has a term of its precision alone."""
         law = self.center.law
